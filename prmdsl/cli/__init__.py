@@ -1,0 +1,69 @@
+"""The `prmdsl` command. Each subcommand imports what it needs, so that help is instant."""
+
+import contextlib
+import io
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from prmdsl.cli import exchange, inspection, learning
+from prmdsl.cli.output import show_diagnostics, show_message
+from prmdsl.errors import PrmdslError
+from prmdsl.files import reason
+from prmdsl.language.diagnostics import ModelError
+from prmdsl.version import __version__
+
+
+class _Commands(click.Group):
+    """Turns every expected failure into a message and an exit code."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: show_message("warning", str(message))
+                return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("interrupted", err=True)
+            ctx.exit(130)
+        except ModelError as error:
+            show_diagnostics(error.diagnostics)
+        except PrmdslError as error:
+            show_message("error", str(error))
+        except MemoryError:
+            show_message("error", "there is not enough memory for this model")
+        except BrokenPipeError:
+            raise  # Click leaves quietly, as a reader such as `head` expects.
+        except OSError as error:
+            show_message("error", f"{error.filename or 'cannot write the output'}: {reason(error)}")
+            with contextlib.suppress(OSError):  # Or Python fails again, flushing at exit.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        ctx.exit(1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="prmdsl")
+def main() -> None:
+    """Check, solve, learn and export probabilistic reward machines.
+
+    \b
+    To begin:
+      prmdsl examples laundry
+      prmdsl learn laundry.prm
+    """
+
+
+for _command in (
+    *(inspection.check, inspection.solve, inspection.analyze, inspection.simulate),
+    *(learning.learn, learning.plot),
+    *(exchange.export, exchange.verify, exchange.draw, exchange.import_, exchange.examples),
+):
+    main.add_command(_command)

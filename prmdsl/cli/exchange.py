@@ -1,0 +1,113 @@
+"""The commands that reach other tools: export, verify, draw, import and examples."""
+
+import math
+import sys
+from pathlib import Path
+
+import click
+
+from prmdsl.cli import options
+from prmdsl.cli.options import ModelFile
+from prmdsl.cli.output import deliver, show_json, show_table
+from prmdsl.figures import check_picture_path
+from prmdsl.files import check_writable
+
+_output = click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write here, not to standard output.")
+
+
+@click.command()
+@options.takes_model
+@click.option("--prism", is_flag=True, help="A program for PRISM and Storm.")
+@click.option("--drn", is_flag=True, help="Storm's explicit format.")
+@click.option("--dot", is_flag=True, help="The machine, for Graphviz.")
+@click.option("--npz", is_flag=True, help="The product's arrays, for NumPy and SciPy.")
+@_output
+@options.policy("Write the Markov chain that this policy induces.", "optimal")
+def export(source: ModelFile, output: str | None, policy: str | None, **formats: bool) -> None:
+    """Write a model in another tool's format."""
+    from prmdsl.interop import dot, explicit
+    from prmdsl.interop.prism.export import fixed_policy, to_prism
+
+    if sum(formats.values()) != 1:
+        raise click.UsageError("choose one of --prism, --drn, --dot and --npz")
+    if formats["dot"] and policy is not None:
+        raise click.UsageError("--dot writes the machine alone; `prmdsl draw` shows a policy")
+    if formats["npz"] and output is None and sys.stdout.isatty():
+        raise click.UsageError("--npz is binary: give -o FILE, or redirect the output")
+    if output not in (None, "-"):
+        check_writable(str(output))
+        if Path(str(output)).resolve() == Path(source.path).resolve():
+            raise click.UsageError(f"-o {output} would overwrite the model")
+    model = source.load()
+    if formats["dot"]:
+        deliver(dot.to_dot(model), output)
+    else:
+        write = to_prism if formats["prism"] else explicit.to_drn if formats["drn"] else explicit.to_npz
+        deliver(write(model, fixed_policy(model, policy)), output)
+
+
+@click.command()
+@options.takes_model
+@click.argument("properties", nargs=-1, required=True, metavar="PROPERTY...")
+@options.policy("Ask about the Markov chain that this policy induces.", "optimal")
+@options.as_json
+def verify(source: ModelFile, properties: tuple[str, ...], policy: str | None, as_json: bool) -> None:
+    """Ask Storm about PRISM properties, in the model's own names.
+
+    \b
+    R{"reward"}max=? [ S ]           the optimal gain
+    R{"steps"}min=? [ F "washed" ]   the least expected time to a label or named value
+    Pmax=? [ F<=20 x=3 ]             the best chance within 20 steps
+    """
+    from prmdsl.interop import storm
+
+    pairs = list(zip(properties, storm.verify(source.load(), properties, policy), strict=True))
+    if as_json:  # JSON has no infinity.
+        show_json({"results": [{"property": p, "value": v if math.isfinite(v) else str(v)} for p, v in pairs]})
+    else:
+        show_table((p, str(v).lower() if isinstance(v, bool) else f"{v:.7g}") for p, v in pairs)
+
+
+@click.command()
+@options.takes_model
+@click.option("-o", "--output", type=options.PATH, metavar="FILE", required=True, help="PNG, SVG or PDF.")
+@options.policy("The policy to show on a map.  [default: optimal]", "optimal")
+def draw(source: ModelFile, output: str, policy: str | None) -> None:
+    """Draw the machine and, for a map, a policy."""
+    from prmdsl.interop.drawing.picture import draw_model
+
+    check_picture_path(output)
+    draw_model(source.load(), output, policy)
+    click.echo(f"wrote {output}")
+
+
+@click.command("import")
+@click.argument("file", type=options.PATH)
+def import_(file: str) -> None:
+    """Print the `machine` block for a reward_machines file."""
+    from prmdsl.interop.reward_machines import import_machine
+
+    deliver(import_machine(file), None)
+
+
+def _example_names(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[str]:
+    from prmdsl.interop.examples import descriptions
+
+    return [name for name in descriptions() if name.startswith(incomplete)]
+
+
+@click.command()
+@click.argument("name", required=False, shell_complete=_example_names)
+@options.as_json
+def examples(name: str | None, as_json: bool) -> None:
+    """List the bundled models, or copy one into this folder."""
+    from prmdsl.interop.examples import copy_example, descriptions
+
+    if name is None and as_json:
+        show_json({"examples": [{"name": k, "description": v} for k, v in descriptions().items()]})
+    elif name is None:
+        show_table(descriptions().items())
+    elif as_json:
+        show_json({"files": copy_example(name)})
+    else:
+        click.echo("\n".join(f"wrote {file}" for file in copy_example(name)))

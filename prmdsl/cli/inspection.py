@@ -1,0 +1,113 @@
+"""The commands that look at a known model: check, solve, analyze and simulate."""
+
+from typing import Any
+
+import click
+
+from prmdsl.cli import options
+from prmdsl.cli.options import ModelFile
+from prmdsl.cli.output import progress_bar, show_diagnostics, show_json, show_message, show_table
+from prmdsl.files import check_writable
+from prmdsl.language.diagnostics import ModelError
+
+_SIZES = ("observations", "actions", "machine_states", "product_states")
+_SHOWN_POLICY_STATES = 24
+_QUICK_ANALYSIS_STATES = 5000
+
+
+@click.command()
+@options.takes_model
+@click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
+@options.as_json
+def check(source: ModelFile, strict: bool, as_json: bool) -> None:
+    """Compile a model and decide whether it communicates."""
+    model = None
+    facts: dict[str, Any] = dict.fromkeys([*_SIZES, "communication"])
+    try:
+        model = source.compile()
+        diagnostics = model.diagnostics
+        facts = {**model.sizes, "communication": model.communication}
+    except ModelError as error:
+        diagnostics = error.diagnostics
+    show_diagnostics(diagnostics)
+    if as_json:
+        show_json(facts | {"diagnostics": [diagnostic.as_json() for diagnostic in diagnostics]})
+    elif model:
+        show_table(model.summary().items())
+    if any(strict or diagnostic.severity == "error" for diagnostic in diagnostics):
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@options.takes_model
+@click.option("--save-policy", type=options.PATH, metavar="FILE", help="Write an optimal policy.")
+@options.as_json
+def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
+    """Find the optimal gain, with proven bounds, and a policy."""
+    from prmdsl import policies
+    from prmdsl.planning import gain
+
+    if save_policy is not None:
+        check_writable(save_policy)
+    model = source.load()
+    solution = gain.solve(model)
+    if save_policy is not None:
+        policies.save_policy(model, solution.policy, save_policy)
+    if as_json:
+        show_json({key: getattr(solution, key) for key in ("gain", "gain_bounds", "bias_span")})
+        return
+    show_table(solution.summary().items())
+    if len(solution.policy) <= _SHOWN_POLICY_STATES:
+        click.echo()
+        rows = [(*model.state_names(s), model.action_names[a]) for s, a in enumerate(solution.policy)]
+        show_table(rows, ("machine", "world", "action"))
+
+
+@click.command()
+@options.takes_model
+@options.steps("1e6", "Horizon of the bounds.")
+@options.delta
+@options.as_json
+def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
+    """Measure what makes a model hard to learn."""
+    from prmdsl.planning import analysis
+
+    model = source.load(must_communicate=True)
+    states = int(model.closed.sum())
+    if states > _QUICK_ANALYSIS_STATES:
+        minutes = analysis.estimated_seconds(model) / 60
+        cost = f"{minutes / 60:,.1f} hours" if minutes > 120 else f"{minutes:.1f} minutes"
+        show_message("note", f"{states:,} shortest-path problems will take about {cost}; Ctrl-C stops")
+    with progress_bar("diameters", states) as advance:
+        result = analysis.analyze(model, steps, delta, progress=advance)
+    if as_json:
+        show_json(result.as_json())
+    else:
+        show_table(result.summary().items())
+        click.echo("\nAn order of growth is a leading term without its constant. It is not a bound.")
+
+
+@click.command()
+@options.takes_model
+@options.policy("The policy to run.  [default: optimal]", "optimal", "random", default="optimal")
+@options.steps("1e5", "Steps to take.")
+@click.option("--trace", type=options.PATH, metavar="FILE.csv", help="Write every step.")
+@options.seed
+@options.as_json
+def simulate(
+    source: ModelFile, policy: str, steps: int, trace: str | None, seed: int, as_json: bool
+) -> None:
+    """Run a policy and compare its reward with its exact gain."""
+    from prmdsl.simulation import simulate as simulation
+
+    model = source.load()
+    with progress_bar("simulating", steps) as advance:
+        result = simulation.simulate(model, policy, steps, seed, trace=trace, progress=advance)
+    if as_json:
+        keys = ("steps", "total_reward", "average_reward", "policy_gain")
+        show_json({key: getattr(result, key) for key in keys})
+        return
+    rows = [(str(step.step), *step[1:5], f"{step.reward:.6g}") for step in result.first_steps]
+    show_table(rows, ("step", "machine", "world", "action", "label", "reward"), numbers=1)
+    click.echo()
+    show_table(result.summary().items())

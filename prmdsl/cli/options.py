@@ -1,0 +1,132 @@
+"""The arguments and options that commands share."""
+
+import decimal
+import functools
+import re
+from collections.abc import Callable
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+from click.shell_completion import CompletionItem
+
+from prmdsl.cli.output import show_diagnostics, show_message
+from prmdsl.errors import InputError, checked_delta, whole_number
+from prmdsl.language import limits
+from prmdsl.learning.names import LEARNERS, checked_learner
+
+if TYPE_CHECKING:
+    from prmdsl.model import Model
+
+Command = Callable[..., None]
+# The commands open paths themselves, to word the errors and give them exit code 1.
+PATH = click.Path(readable=False)
+
+
+class Checked(click.ParamType):
+    """A value that `parse` accepts, or else a usage error."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], choices: tuple[str, ...] = ()) -> None:
+        self.name = name
+        self._parse = parse
+        self._choices = choices
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(str(value))
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+        except (ValueError, ArithmeticError):
+            self.fail(f"`{value}` is not a valid {self.name}", param, ctx)
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        return [CompletionItem(name) for name in self._choices if name.startswith(incomplete)]
+
+
+def count(least: int, most: int = 10**15) -> Checked:
+    def parse(text: str) -> int:
+        number = decimal.Decimal(text)
+        if not number.is_finite() or number.adjusted() > 100 or number != number.to_integral_value():
+            raise ValueError(text)
+        return whole_number("it", int(number), least, most)
+
+    return Checked("count", parse)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """A value that is not understood stays text, for the compiler to refuse."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not name or not equals:
+        raise InputError(f"expected NAME=VALUE, as in N=20, not `{text}`")
+    if value.lower() in ("true", "false"):
+        return name, value.lower() == "true"
+    for read in (int, Fraction if re.fullmatch(r"-?\d{1,99}/0*[1-9]\d*", value) else float):
+        try:
+            return name, read(value)
+        except ValueError:
+            continue
+    return name, value
+
+
+class ModelFile(NamedTuple):
+    path: str
+    params: dict[str, Any]
+    max_states: int
+
+    def compile(self) -> "Model":
+        from prmdsl.model import load
+
+        return load(self.path, self.params, max_states=self.max_states)
+
+    def load(self, must_communicate: bool = False) -> "Model":
+        """Compiles, and shows the warnings."""
+        model = self.compile()
+        if must_communicate:
+            model.require_communication()
+        show_diagnostics(d for d in model.diagnostics if d.severity == "warning")
+        if model.communication == "not communicating":
+            show_message("warning", "the model is not communicating; `prmdsl check` shows why")
+        return model
+
+
+def takes_model(command: Command) -> Command:
+    """Adds MODEL, --set and --max-states, and passes them on as one ModelFile."""
+
+    @click.argument("model", type=PATH)
+    @click.option(
+        "--set", "settings", type=Checked("name=value", _setting), multiple=True,
+        help="Override a `param`. Repeatable.",
+    )  # fmt: skip
+    @click.option(
+        "--max-states", type=count(1, 2**31 - 1), default=limits.STATES, show_default=True,
+        help="Refuse a model with more reachable states.",
+    )  # fmt: skip
+    @functools.wraps(command)
+    def wrapper(model: str, settings: Any, max_states: int, **others: Any) -> None:
+        command(ModelFile(model, dict(settings), max_states), **others)
+
+    return wrapper
+
+
+def steps(default: str, help: str) -> Callable[[Command], Command]:
+    return click.option("--steps", type=count(1), default=default, show_default=True, help=help)
+
+
+def policy(help: str, *words: str, default: str | None = None) -> Callable[[Command], Command]:
+    metavar = "|".join([*words, "FILE"])
+    return click.option("--policy", type=PATH, metavar=metavar, default=default, help=help)
+
+
+LEARNER = Checked("learner", checked_learner, tuple(LEARNERS))
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+seed = click.option("--seed", type=count(0, 2**128), default=0, metavar="N", show_default=True, help="Seed of all randomness.")
+delta = click.option(
+    "--delta",
+    type=Checked("probability", lambda text: checked_delta(float(text))),
+    default=0.05,
+    show_default=True,
+    help="Chance that the confidence sets fail.",
+)
+log_axes = click.option("--log", is_flag=True, help="Use logarithmic axes in the plot.")

@@ -1,0 +1,177 @@
+"""Evaluates terms over many rows at once. A row is a state with an input.
+
+A fault is recorded and not raised, because it is an error only if its row is reachable.
+Its value becomes NaN, which passes through later arithmetic without a second report.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prmdsl.arrays import Array, Floats, Ints, Mask
+from prmdsl.language import limits, terms
+from prmdsl.language.diagnostics import Span
+from prmdsl.language.terms import Slot, Term
+
+
+class Fault(NamedTuple):
+    """`describe(i)` words the fault at `rows[i]`."""
+
+    rows: Ints
+    span: Span
+    describe: Callable[[int], str]
+    help: str | None = None
+
+
+def _sum(*parts: Floats) -> Floats:
+    total = functools.reduce(np.add, parts)
+    if (np.abs(total) <= terms.LARGEST_DUST).any():
+        largest = functools.reduce(np.maximum, map(np.abs, parts))
+        return np.where(np.abs(total) <= (terms.DUST * largest).clip(max=terms.LARGEST_DUST), 0, total)
+    return total
+
+
+def _power(base: Floats, exponent: Floats) -> Floats:
+    # NumPy's vectorised power can miss a whole number by its last bit.
+    whole = (base == np.floor(base)) & (exponent == np.floor(exponent)) & (exponent >= 0)
+    return np.where(whole, np.rint(base**exponent), base**exponent)
+
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "sum": _sum,
+    "negate": np.negative,
+    "*": np.multiply,
+    "/": np.divide,
+    "//": np.floor_divide,
+    "%": np.mod,
+    "**": _power,
+    "min": lambda *parts: functools.reduce(np.minimum, parts),
+    "max": lambda *parts: functools.reduce(np.maximum, parts),
+    "abs": np.abs,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+}
+_NEVER_FAULTY = ("negate", "min", "max", "abs", "floor", "ceil")
+_INEXACT = "goes beyond 2 ** 53, the limit for exact whole numbers in a rule"
+
+
+class Evaluator:
+    """`columns` makes, on demand, the value of each slot in every row."""
+
+    def __init__(self, size: int, columns: Mapping[Slot, Callable[[], Array]]) -> None:
+        self.rows = np.arange(size)
+        self.faults: list[Fault] = []
+        self._makers = columns
+        self._columns: dict[Slot, Array] = {}
+
+    def column(self, slot: Slot) -> Array:
+        if slot not in self._columns:
+            kind = bool if slot.variable.kind == "bool" else float
+            self._columns[slot] = self._makers[slot]().astype(kind, copy=False)
+        return self._columns[slot]
+
+    def fault(
+        self,
+        rows: Ints,
+        bad: Mask,
+        span: Span,
+        describe: Callable[[int], str],
+        help: str | None = None,
+    ) -> None:
+        """Records a fault where `bad`; `describe` takes a position in `rows`."""
+        if bad.any():
+            where = np.flatnonzero(bad)
+            self.faults.append(Fault(rows[where], span, lambda i: describe(where[i]), help))
+
+    def faulty(self, rows: Ints, since: int) -> Mask:
+        """Which rows have a fault from `faults[since:]`."""
+        if len(self.faults) == since:
+            return np.zeros(len(rows), bool)
+        return np.isin(rows, np.concatenate([fault.rows for fault in self.faults[since:]]))
+
+    def everywhere(self, term: Term) -> Array:
+        return self.value(term, self.rows)
+
+    def value(self, term: Term, rows: Ints) -> Array:
+        operator = term.operator
+        if operator == "constant":
+            return np.full(len(rows), term.value, bool if term.type == "bool" else float)
+        if operator == "read":
+            return self.column(term.value)[rows]
+        if operator in ("and", "or"):
+            return self._connective(term, rows)
+        if operator == "if":
+            test = self.value(term.operands[0], rows)
+            result = np.empty(len(rows), bool if term.type == "bool" else float)
+            result[test] = self.value(term.operands[1], rows[test])
+            result[~test] = self.value(term.operands[2], rows[~test])
+            return result
+        if operator == "fault":
+            self._report(term, rows, np.ones(len(rows), bool), term.value)
+            return np.full(len(rows), np.nan)
+        operands = [self.value(operand, rows) for operand in term.operands]
+        if operator in terms.COMPARISONS:
+            return np.asarray(terms.COMPARISONS[operator](*operands))
+        if operator == "let":
+            return operands[0]
+        if operator == "not":
+            return ~operands[0]
+        if operator == "cells":
+            return on_cells(term.value, *operands)
+        return self._arithmetic(term, rows, operands)
+
+    def _connective(self, term: Term, rows: Ints) -> Mask:
+        """Each operand sees only the rows that the earlier ones left undecided."""
+        undecided_value = term.operator == "and"
+        undecided = np.arange(len(rows))
+        for operand in term.operands:
+            if len(undecided):
+                undecided = undecided[self.value(operand, rows[undecided]) == undecided_value]
+        result = np.full(len(rows), not undecided_value)
+        result[undecided] = undecided_value
+        return result
+
+    def _arithmetic(self, term: Term, rows: Ints, operands: list[Floats]) -> Floats:
+        with np.errstate(all="ignore"):
+            result: Floats = _ARITHMETIC[term.operator](*operands)
+        if term.operator in _NEVER_FAULTY:
+            return result
+        magnitude = np.abs(result)
+        if term.operator in ("//", "%"):
+            magnitude = np.maximum(magnitude, np.abs(operands[0]))
+        exact = term.type == "int" or term.operator == "%"
+        bad = ~(magnitude < (limits.EXACT_INTEGERS if exact else np.inf))
+        if bad.any():
+            fresh = bad & ~np.isnan(operands).any(axis=0)
+            by_zero = (operands[-1] == 0) & (term.operator in ("/", "//", "%"))
+            self._report(term, rows, fresh & by_zero, terms.DIVISION_BY_ZERO)
+            self._report(term, rows, fresh & ~by_zero & ~np.isfinite(result), terms.NOT_FINITE)
+            self._report(term, rows, fresh & np.isfinite(result), _INEXACT)
+            result[bad] = np.nan
+        return result
+
+    def _report(self, term: Term, rows: Ints, bad: Mask, cause: str) -> None:
+        help = None if cause == _INEXACT else "guard it with a condition, or with `a if c else b`"
+        self.fault(rows, bad, term.span, lambda _: terms.fault_message(term, cause), help)
+
+
+def on_cells(mask: Mask, x: Array, y: Array) -> Mask:
+    inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
+    result = np.zeros(len(x), bool)
+    result[inside] = mask[y[inside].astype(int), x[inside].astype(int)]
+    return result
+
+
+def state_columns(
+    variables: tuple[terms.Variable, ...], states: Ints, of_row: Ints, after: bool = False
+) -> dict[Slot, Callable[[], Array]]:
+    """The columns of rows whose state is `states[of_row]`."""
+    return {
+        Slot(variable, after): functools.partial(np.take, states[:, index], of_row)
+        for index, variable in enumerate(variables)
+    }

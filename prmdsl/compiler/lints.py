@@ -1,0 +1,75 @@
+"""Warnings about parts of a model that have no effect."""
+
+import numpy as np
+
+from prmdsl.arrays import Ints
+from prmdsl.compiler.evaluation import Evaluator
+from prmdsl.compiler.product import machine_evaluator
+from prmdsl.compiler.tables import Machine, Product, World
+from prmdsl.compiler.world import world_evaluator
+from prmdsl.language import limits
+from prmdsl.language.diagnostics import Report
+from prmdsl.language.grid import Grid
+from prmdsl.language.program import Automaton, Program
+
+
+def lint(program: Program, world: World, machine: Machine, product: Product, report: Report) -> None:
+    _idle_rules(program.world, world.rule, world_evaluator(program, world.states), report)
+    pairs = machine_evaluator(program, machine.states, world.label_sets, machine.pairs)
+    _idle_rules(program.machine, machine.rule, pairs, report)
+    _idle_labels(program, world, report)
+    _unreached_values(program.world, world.states, report)
+    _unreached_values(program.machine, machine.states, report)
+    if program.world.grid:
+        _unreached_cells(program.world.grid, world.states, report)
+    if not machine.rewards.means.any():
+        message = "no reward is within reach, so every policy has gain 0"
+        report.warning(program.machine.span, message, help="add `reward 1` to a rule that fires")
+
+
+def _idle_rules(automaton: Automaton, fired: Ints, evaluator: Evaluator, report: Report) -> None:
+    uses = np.bincount(fired[fired >= 0], minlength=len(automaton.rules))
+    for number in np.flatnonzero(uses == 0)[: limits.DIAGNOSTICS]:
+        rule = automaton.rules[number]
+        if rule.guard.is_constant and rule.guard.value:
+            continue  # A catch-all is good practice even where nothing is left for it.
+        earlier = [automaton.rules[i] for i in np.unique(fired[evaluator.everywhere(rule.guard)])]
+        if earlier:
+            notes = [f"`{r.span.excerpt}` at {r.span.place} matches first" for r in earlier[:3]]
+            message = f"this rule never fires: the rule on line {earlier[0].span.line} hides it"
+            help = "the first rule that matches wins, so put the narrower one first"
+            report.warning(rule.span, message, *notes, help=help)
+        else:
+            message = "this rule never fires: no reachable state and input match it"
+            report.warning(rule.span, message, help="correct it or remove it")
+
+
+def _idle_labels(program: Program, world: World, report: Report) -> None:
+    for label, holds in zip(program.labels, world.label_sets.any(axis=0), strict=True):
+        name, span = label.variable.name, label.variable.span
+        if span.source.included and not label.is_read:
+            continue  # A shared world offers more labels than any one task needs.
+        if not holds:
+            report.warning(span, f"the label `{name}` never holds", help="check its condition")
+        if not label.is_read:
+            message = f"the machine never reads the label `{name}`"
+            report.warning(span, message, help="use it in a rule or remove it")
+
+
+def _unreached_values(automaton: Automaton, states: Ints, report: Report) -> None:
+    for variable, column in zip(automaton.variables, states.T, strict=True):
+        if variable.values:
+            for index in np.setdiff1d(np.arange(len(variable.values)), column):
+                message = f"`{variable.values[index]}` is never reached"
+                help = "add a rule that leads to it, or remove it"
+                report.warning(variable.value_spans[index], message, help=help)
+
+
+def _unreached_cells(grid: Grid, states: Ints, report: Report) -> None:
+    unreached = grid.floor
+    unreached[states[:, 1], states[:, 0]] = False
+    for y, x in np.argwhere(unreached)[:1]:
+        others = int(unreached.sum()) - 1
+        notes = [f"the same goes for {others:,} more"] if others else []
+        message = f"the map cell x = {x}, y = {y} is never reached"
+        report.warning(grid.span(x, y), message, *notes, help="open a way to it, or make it `#`")

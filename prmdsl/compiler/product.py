@@ -1,0 +1,151 @@
+"""Compiles the machine, and its reachable product with the world."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from prmdsl.arrays import Array, Ints, Mask, distinct, find, members, owners, starts_of
+from prmdsl.compiler.evaluation import Evaluator, state_columns
+from prmdsl.compiler.faults import FaultLog
+from prmdsl.compiler.firing import Branches, by_row, fire
+from prmdsl.compiler.reachability import Budget, chunks, reachable
+from prmdsl.compiler.space import Space, bounds_of
+from prmdsl.compiler.tables import Machine, Product, World, steps_from
+from prmdsl.language.program import Program
+from prmdsl.language.terms import Slot
+
+
+def machine_evaluator(program: Program, states: Ints, label_sets: Mask, pairs: Ints) -> Evaluator:
+    """Over the pairs `q * labels + label`."""
+    machine_state, label = np.divmod(pairs, len(label_sets))
+    columns = state_columns(program.machine.variables, states, machine_state)
+    for index, proposition in enumerate(program.labels):
+        columns[Slot(proposition.variable)] = functools.partial(np.take, label_sets[:, index], label)
+    return Evaluator(len(pairs), columns)
+
+
+def fire_machine(
+    program: Program, states: Ints, label_sets: Mask, pairs: Ints
+) -> tuple[Evaluator, Ints, Branches]:
+    evaluator = machine_evaluator(program, states, label_sets, pairs)
+    current = states[pairs // len(label_sets)]
+    rule, branches = fire(program.machine, evaluator, current, stay_unmatched=True)
+    return evaluator, rule, by_row(branches)
+
+
+def machine_indices(program: Program, states: Ints, wanted: Ints) -> Ints:
+    """The index of each wanted machine state among `states`, or -1."""
+    space = Space(bounds_of(program.machine.variables))
+    return find(space.keys(states), space.keys(wanted))
+
+
+class _Links:
+    """The distinct (label, next observation) of each observation, whatever the action."""
+
+    def __init__(self, world: World) -> None:
+        count = len(world.states)
+        kinds, kind = distinct(world.label.astype(np.int64) * count + world.transitions.indices)
+        starts = world.transitions.indptr[:: world.actions]
+        links = sparse.csr_array((np.ones(len(kind), bool), (owners(starts), kind)), (count, len(kinds) + 1))
+        self.starts = links.indptr
+        self.label, self.target = np.divmod(kinds[links.indices], count)
+        self.most = max(1, int(np.diff(self.starts).max()))
+
+
+def compile_product(
+    program: Program, world: World, max_states: int, log: FaultLog
+) -> tuple[Machine, Ints, Ints]:
+    """The machine's table, and the machine state and observation of each product state."""
+    automaton, labels, links = program.machine, len(world.label_sets), _Links(world)
+    machine_space = Space(bounds_of(automaton.variables))
+    space = Space([*bounds_of(automaton.variables), (0, len(world.states) - 1)])
+
+    def split(states: Ints) -> tuple[Ints, Ints, Ints]:
+        keys, machine_state = distinct(machine_space.keys(states[:, :-1]))
+        return machine_space.states(keys), machine_state, states[:, -1].copy()
+
+    def successors(states: Ints) -> tuple[Ints, Array]:
+        machine_states, machine_state, observation = split(states)
+        source, link = members(links.starts, observation)
+        pairs, pair = distinct(machine_state[source] * labels + links.label[link])
+        branches = fire_machine(program, machine_states, world.label_sets, pairs)[2]
+        position, outcome = members(starts_of(branches.row, len(pairs)), pair)
+        target = np.column_stack([branches.target[outcome], links.target[link[position]]])
+        return source[position], space.keys(target)
+
+    branching = links.most * max((len(rule.outcomes) for rule in automaton.rules), default=1)
+    start = np.array([*automaton.start, world.start])
+    keys = reachable(space, start, successors, branching, _budget(program, max_states))
+    states, machine_state, observation = split(space.states(keys))
+    met = []
+    for chunk in chunks(len(keys), links.most):
+        source, link = members(links.starts, observation[chunk])
+        met.append(distinct(machine_state[chunk][source] * labels + links.label[link])[0])
+    pairs = distinct(np.concatenate(met))[0]
+    return _machine_table(program, world, states, pairs, log), machine_state, observation
+
+
+def _budget(program: Program, max_states: int) -> Budget:
+    return Budget(max_states, program.machine.span, "the product of the world and the machine")
+
+
+def _machine_table(
+    program: Program, world: World, states: Ints, pairs: Ints, log: FaultLog
+) -> Machine:
+    labels = len(world.label_sets)
+    evaluator, rule, branches = fire_machine(program, states, world.label_sets, pairs)
+
+    def situation(row: int) -> str:
+        machine_state, label = divmod(pairs[row], labels)
+        names = [program.labels[i].variable.name for i in np.flatnonzero(world.label_sets[label])]
+        state = program.machine.describe(states[machine_state])
+        return f"when the machine is in {state} and the label is {{{', '.join(names)}}}"
+
+    log.add(evaluator, situation)
+    return Machine(
+        states,
+        labels,
+        pairs,
+        rule,
+        starts_of(branches.row, len(pairs)),
+        branches.outcome,
+        branches.probability,
+        machine_indices(program, states, branches.target),
+        branches.rewards,
+    )
+
+
+def assemble_product(
+    program: Program,
+    world: World,
+    machine: Machine,
+    machine_state: Ints,
+    observation: Ints,
+    max_states: int,
+) -> Product:
+    keys = machine_state * len(world.states) + observation
+    means = machine.rewards.means
+    per_observation = np.diff(world.transitions.indptr[:: world.actions])
+    budget = _budget(program, max_states)
+    budget.check(transitions=int(per_observation[observation].sum()))
+    branching = int(per_observation.max() * np.diff(machine.starts).max())
+    blocks, rewards, transitions = [], [], 0
+    for chunk in chunks(len(keys), branching):
+        steps = steps_from(world, machine, machine_state[chunk], observation[chunk])
+        transitions += len(steps.row)
+        budget.check(transitions=transitions)
+        rows = len(keys[chunk]) * world.actions
+        columns = find(keys, steps.target_key).astype(np.int32)
+        starts = starts_of(steps.row, rows).astype(np.int32)
+        rewards.append(np.bincount(steps.row, steps.probability * means[steps.outcome], rows))
+        blocks.append(sparse.csr_array((steps.probability, columns, starts), (rows, len(keys))))
+        blocks[-1].sum_duplicates()
+    first = machine_indices(program, machine.states, np.array([program.machine.start]))
+    return Product(
+        sparse.csr_array(sparse.vstack(blocks, format="csr")),
+        np.concatenate(rewards).astype(float).reshape(len(keys), world.actions),
+        int(find(keys, first * len(world.states) + world.start)[0]),
+        machine_state,
+        observation,
+    )

@@ -1,0 +1,174 @@
+"""Finds the reachable states.
+
+A level-by-level search would take one NumPy round for each link of a long chain. So each round
+guesses: it evaluates a whole region around the frontier, and keeps the part that is reachable.
+The region is the declared space where that is small, and tiles of it otherwise.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from prmdsl.arrays import Array, Ints, find
+from prmdsl.compiler.space import Space
+from prmdsl.language import limits
+from prmdsl.language.diagnostics import ModelError, Span, fatal
+
+# For some states, each edge as (position of its source, key of its target).
+Successors = Callable[[Ints], tuple[Ints, Array]]
+
+_CELLS_AT_ONCE = 2**21
+_CELLS_IN_A_REGION = 2**25
+_SMALL_SPACE = 2**17
+_SMALL_REGION = 2**9
+_STATES_PER_ROUND = 500
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The limits on size, and the declaration to blame for going past them."""
+
+    max_states: int
+    span: Span
+    subject: str
+
+    @property
+    def max_transitions(self) -> int:
+        return limits.TRANSITIONS_PER_STATE * max(self.max_states, limits.STATES)
+
+    @property
+    def max_rounds(self) -> int:
+        return max(self.max_states, limits.STATES) // _STATES_PER_ROUND
+
+    def refuse(self, excess: str) -> ModelError:
+        help = "narrow the ranges, or raise the limit with `--max-states`"
+        return fatal(self.span, f"{self.subject} {excess}", help=help)
+
+    def check(self, states: int = 0, transitions: int = 0) -> None:
+        if states > self.max_states:
+            raise self.refuse(f"has more than the limit of {self.max_states:,} reachable states")
+        if transitions > self.max_transitions:
+            raise self.refuse(f"has more than the limit of {self.max_transitions:,} transitions")
+
+
+def chunks(count: int, cells_each: int) -> Iterator[slice]:
+    """Slices that keep the arrays of one evaluation small."""
+    size = max(1, _CELLS_AT_ONCE // cells_each)
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def reachable(
+    space: Space, start: Ints, successors: Successors, branching: int, budget: Budget
+) -> Array:
+    """The sorted keys of what `start` reaches. A state has at most `branching` edges."""
+    cells_each = max(1, branching) * len(start)
+    largest = max(1, min(_CELLS_IN_A_REGION // max(8, branching), 2**24 // len(start)))
+    tiles = _Tiles(space, start)
+    seen: set[Any] = set()
+    found: list[Array] = []
+    frontier = space.keys(start[None])
+    transitions, allowance = 0, _SMALL_REGION
+    for round_ in range(budget.max_rounds):
+        sources, waiting = frontier[:largest], frontier[largest:]
+        if space.size <= largest and (space.size <= _SMALL_SPACE or round_ >= 3):
+            region = np.arange(space.size)
+        else:
+            region = tiles.around(sources, min(allowance, largest))
+        inside, edges, exits = _close(space, region, sources, successors, cells_each)
+        is_new = _unseen(region[inside], seen)
+        found.append(region[inside[is_new]])
+        transitions += int(edges[inside[is_new]].sum())
+        budget.check(sum(map(len, found)), transitions)
+        if len(exits) or len(waiting):
+            seen.update(found[-1].tolist())
+        frontier = _sorted_distinct(np.concatenate([waiting, exits]))
+        budget.check(len(frontier))
+        frontier = frontier[_unseen(frontier, seen)]
+        if not len(frontier):
+            return np.sort(np.concatenate(found))
+        budget.check(len(seen) + len(frontier))
+        allowance = max(_SMALL_REGION, 8 * len(found[-1]))
+    raise budget.refuse(f"is still growing after the limit of {budget.max_rounds:,} search rounds")
+
+
+def _sorted_distinct(keys: Array) -> Array:
+    keys = np.sort(keys)
+    return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])
+
+
+def _unseen(keys: Array, seen: set[Any]) -> Array:
+    return ~np.fromiter(map(seen.__contains__, keys.tolist()), bool, len(keys))
+
+
+def _close(
+    space: Space, region: Array, sources: Array, successors: Successors, cells_each: int
+) -> tuple[Ints, Ints, Array]:
+    """What the sources reach inside the region, each state's edge count, and where they leave."""
+    blocks, edges, leavers, exits = [], [], [], []
+    for chunk in chunks(len(region), cells_each):
+        states = space.states(region[chunk])
+        source, keys = successors(states)
+        target = find(region, keys)
+        stays = target >= 0
+        blocks.append(_edges(source[stays], target[stays], len(states), len(region) + 1))
+        edges.append(np.bincount(source, minlength=len(states)))
+        leavers.append((source[~stays] + chunk.start).astype(np.int32))
+        exits.append(keys[~stays])
+    # One more node leads to all the sources, since the search takes a single start.
+    blocks.append(_edges(np.zeros(len(sources), int), find(region, sources), 1, len(region) + 1))
+    graph = sparse.vstack(blocks, format="csr")
+    inside = csgraph.breadth_first_order(graph, len(region), return_predecessors=False)[1:]
+    is_inside = np.zeros(len(region), bool)
+    is_inside[inside] = True
+    taken = [keys[is_inside[source]] for source, keys in zip(leavers, exits, strict=True)]
+    return inside, np.concatenate(edges), np.concatenate(taken)
+
+
+def _edges(source: Ints, target: Ints, height: int, width: int) -> sparse.csr_array:
+    ends = source.astype(np.int32), target.astype(np.int32)
+    return sparse.csr_array((np.ones(len(source), bool), ends), shape=(height, width))
+
+
+class _Tiles:
+    """Cuts the space into tiles, shaped by how far and in what strides each variable has moved."""
+
+    def __init__(self, space: Space, start: Ints) -> None:
+        self.space = space
+        self.start = start
+        self.stride = np.zeros_like(start)
+        self.spread = np.zeros_like(start)
+        self.volume = 1
+
+    def around(self, keys: Array, allowance: int) -> Array:
+        """The sorted keys of the largest tiles over these states that fit the allowance."""
+        states = self.space.states(keys)
+        self.stride = np.gcd(self.stride, np.gcd.reduce(states - self.start, axis=0))
+        self.spread = np.maximum(self.spread, np.abs(states - self.start).max(axis=0))
+        stride = self.stride.clip(min=1)
+        origin = self.space.low + (self.start - self.space.low) % stride
+        caps = np.minimum(self.space.high - origin, 8 * self.spread) // stride + 1
+        self.volume = min(4 * self.volume, allowance)
+        while self.volume > 1:
+            sides = _sides(caps, self.volume)
+            corners = _sorted_distinct(self.space.keys(states - (states - origin) % (stride * sides)))
+            if len(corners) * sides.prod() <= allowance:
+                offsets = Space([(0, side - 1) for side in sides.tolist()])
+                tile = offsets.states(np.arange(offsets.size)) * stride
+                region = (self.space.states(corners)[:, None] + tile).reshape(-1, len(sides))
+                return np.sort(self.space.keys(region[(region <= self.space.high).all(axis=1)]))
+            self.volume //= 2
+        self.volume = 1
+        return keys
+
+
+def _sides(caps: Ints, volume: int) -> Ints:
+    """Sides as even as their caps allow, whose product is at most `volume`."""
+    sides = np.ones_like(caps)
+    for done, index in enumerate(np.argsort(caps)):
+        sides[index] = min(caps[index], int(volume ** (1 / (len(caps) - done))))
+        volume //= int(sides[index])
+    return sides

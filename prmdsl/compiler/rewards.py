@@ -1,0 +1,87 @@
+"""The distributions of rewards, as arrays with one entry for each outcome."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prmdsl.arrays import Floats, Ints, Mask
+from prmdsl.compiler.evaluation import Evaluator
+from prmdsl.language.program import DISTRIBUTIONS, Reward
+
+CONSTANT, BERNOULLI, UNIFORM, BETA, NORMAL = range(len(DISTRIBUTIONS))
+# Far above any real reward, and low enough that sums and squares of rewards stay finite.
+LARGEST_REWARD = 1e100
+
+
+class Rewards(NamedTuple):
+    """A distribution's number and its two parameters."""
+
+    kind: Ints
+    first: Floats
+    second: Floats
+
+    @property
+    def means(self) -> Floats:
+        means = np.where(self.kind == UNIFORM, (self.first + self.second) / 2, self.first)
+        return np.divide(means, self.first + self.second, out=means, where=self.kind == BETA)
+
+    @property
+    def ends(self) -> tuple[Floats, Floats]:
+        """The ends of each support. A normal has none, and gives its mean."""
+        unit = (self.kind == BERNOULLI) | (self.kind == BETA)
+        high = np.where(self.kind == UNIFORM, self.second, self.first)
+        return np.where(unit, 0.0, self.first), np.where(unit, 1.0, high)
+
+    def take(self, entries: Ints | Mask) -> "Rewards":
+        return Rewards(self.kind[entries], self.first[entries], self.second[entries])
+
+    def show(self, entry: int) -> str:
+        name = list(DISTRIBUTIONS)[self.kind[entry]]
+        values = (self.first[entry], self.second[entry])[: len(DISTRIBUTIONS[name])]
+        text = ", ".join(f"{value:g}" for value in values)
+        return text if name == "constant" else f"{name}({text})"
+
+    def draw_totals(self, counts: Ints, generator: np.random.Generator) -> Floats:
+        """For each entry, the sum of that many independent rewards."""
+        totals: Floats = counts * self.first
+        if not self.kind.any():
+            return totals
+        for kind in np.unique(self.kind[self.kind != CONSTANT]):
+            chosen = self.kind == kind
+            count, first, second = counts[chosen], self.first[chosen], self.second[chosen]
+            if kind == BERNOULLI:
+                totals[chosen] = generator.binomial(count, first)
+            elif kind == NORMAL:
+                totals[chosen] = generator.normal(count * first, np.sqrt(count) * second)
+            else:
+                draw = generator.uniform if kind == UNIFORM else generator.beta
+                entry = np.repeat(np.arange(len(count)), count)
+                totals[chosen] = np.bincount(entry, draw(first[entry], second[entry]), len(count))
+        return totals
+
+
+def evaluate_reward(reward: Reward | None, evaluator: Evaluator, rows: Ints) -> Rewards:
+    zeros = np.zeros(len(rows))
+    if reward is None:
+        return Rewards(zeros.astype(np.int8), zeros, zeros)
+    name = reward.distribution
+    values = [evaluator.value(parameter, rows) for parameter in reward.parameters]
+    first, second = [*values, zeros][:2]
+    checks = {
+        "bernoulli": ((first < 0) | (first > 1), "a probability between 0 and 1"),
+        "uniform": (first > second, "low <= high"),
+        "beta": ((first <= 0) | (second <= 0), "two positive parameters"),
+        "normal": (second < 0, "a standard deviation of at least 0"),
+    }
+    if name in checks:
+        evaluator.fault(
+            rows,
+            checks[name][0],
+            reward.span,
+            lambda i: f"`{name}` needs {checks[name][1]}, "
+            f"but this is {name}({', '.join(f'{value[i]:.12g}' for value in values)})",
+        )
+    too_large = np.maximum(np.abs(first), np.abs(second)) > LARGEST_REWARD
+    message = f"this reward is larger than the limit of {LARGEST_REWARD:g}"
+    evaluator.fault(rows, too_large, reward.span, lambda _: message, "choose a larger unit")
+    return Rewards(np.full(len(rows), list(DISTRIBUTIONS).index(name), np.int8), first, second)

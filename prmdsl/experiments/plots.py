@@ -1,0 +1,60 @@
+"""Regret curves with confidence bands."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.ticker import EngFormatter
+
+from prmdsl.experiments.statistics import by_learner, mean_and_margin
+from prmdsl.figures import PALETTE, figure_file
+from prmdsl.files import PathLike
+from prmdsl.learning.names import LEARNERS
+from prmdsl.learning.results import LearningResult
+
+_DASHES = {"ucrl-rm": (0, (5, 2)), "ucrl2": (0, (1.2, 1.4))}
+_MARKERS = "os^DvP*X<>h"
+_COLOURS = {"l1": 0, "ucrl2": 0, "b": 1, "kl": 2, "nested": 3, "prm": 4}
+
+
+def line_style(algorithm: str) -> dict[str, Any]:
+    """Colour tells the set, dashes what the learner knows, and markers tell them apart in grey."""
+    dashes = next((d for prefix, d in _DASHES.items() if algorithm.startswith(prefix)), "solid")
+    number = list(LEARNERS).index(algorithm) if algorithm in LEARNERS else -1
+    colour = PALETTE[_COLOURS.get(algorithm.split("-")[-1], 5)]
+    return {"color": colour, "linestyle": dashes, "marker": _MARKERS[number], "markersize": 4.5}
+
+
+def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, log: bool) -> None:
+    """Regret, and beside it gap regret, which has far less noise."""
+    groups = by_learner(results)
+    order = [name for name in LEARNERS if name in groups] + sorted(groups.keys() - LEARNERS.keys())
+    counts = sorted({len(group) for group in groups.values()})
+    with figure_file(path, (7.2, 3.1 + 0.2 * ((len(order) + 3) // 4))) as figure:
+        panels = figure.subplots(1, 2)
+        for axes, curve, name in zip(
+            panels, ("regret_curve", "gap_regret_curve"), ("Regret", "Gap regret"), strict=True
+        ):
+            positive = False
+            for index, algorithm in enumerate(order):
+                steps, style = groups[algorithm][0].checkpoints, line_style(algorithm)
+                mean, margin = mean_and_margin([getattr(r, curve) for r in groups[algorithm]])
+                spacing = (0.03 + 0.15 * index / len(order), 0.18)
+                axes.plot(steps, mean, label=algorithm, linewidth=1.4, markevery=spacing, **style)
+                if margin is not None:
+                    band = mean - margin, mean + margin
+                    axes.fill_between(steps, *band, color=style["color"], alpha=0.18, linewidth=0)
+                positive |= bool((mean > 0).any())
+            axes.set(xlabel="Steps", ylabel=name)
+            axes.margins(x=0)
+            axes.grid(alpha=0.25, linewidth=0.5)
+            if log:
+                axes.set_xscale("log")
+                if positive:
+                    axes.set_yscale("log", nonpositive="mask")
+            else:
+                axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+        method = "one run" if counts == [1] else f"mean of {runs} runs, with 95% intervals"
+        figure.suptitle(f"{title} ({method})", fontsize="medium")
+        handles = panels[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False, handlelength=3)

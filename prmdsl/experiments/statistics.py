@@ -1,0 +1,24 @@
+"""Means and intervals over runs."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from prmdsl.arrays import Floats
+from prmdsl.learning.results import LearningResult
+
+
+def by_learner(results: Iterable[LearningResult]) -> dict[str, list[LearningResult]]:
+    groups: dict[str, list[LearningResult]] = {}
+    for result in results:
+        groups.setdefault(result.algorithm, []).append(result)
+    return groups
+
+
+def mean_and_margin(samples: Sequence[float] | Sequence[Floats]) -> tuple[Floats, Floats | None]:
+    """The mean over runs, and half its 95% Student interval. One run has no interval."""
+    values, runs = np.array(samples), len(samples)
+    if runs < 2:
+        return values.mean(axis=0), None
+    return values.mean(axis=0), stdtrit(runs - 1, 0.975) * values.std(axis=0, ddof=1) / runs**0.5

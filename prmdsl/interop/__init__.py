@@ -1,0 +1,1 @@
+"""Other tools' formats: PRISM, Storm, NumPy, Graphviz, reward_machines and pictures."""

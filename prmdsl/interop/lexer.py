@@ -1,0 +1,34 @@
+"""Highlights `.prm` files, through Pygments' entry point."""
+
+from typing import Any, ClassVar
+
+from pygments import token
+from pygments.lexer import RegexLexer, words
+
+from prmdsl.language.tokens import DECLARATIONS, KEYWORDS
+
+_CONSTANTS = ("true", "false", "any")
+_OPERATORS = ("and", "or", "not")
+_OTHERS = sorted(KEYWORDS - {*DECLARATIONS, *_CONSTANTS, *_OPERATORS})
+
+
+class PrmLexer(RegexLexer):
+    name = "prmdsl"
+    aliases = ("prm", "prmdsl")
+    filenames = ("*.prm",)
+    tokens: ClassVar[dict[str, list[Any]]] = {
+        "root": [
+            (r"\s+", token.Whitespace),
+            (r"#.*", token.Comment.Single),
+            (r'"""[\s\S]*?"""|"[^"\n]*"', token.String),
+            (r"(\d[\d_]*(\.(?!\.)\d*)?|\.\d+)([eE][+-]?\d+)?", token.Number),
+            (words(DECLARATIONS, suffix=r"\b"), token.Keyword.Declaration),
+            (words(_CONSTANTS, suffix=r"\b"), token.Keyword.Constant),
+            (words(_OPERATORS, suffix=r"\b"), token.Operator.Word),
+            (words(_OTHERS, suffix=r"\b"), token.Keyword),
+            (r"\w+(?=\()", token.Name.Builtin),
+            (r"[\w\x80-\U0010ffff]+", token.Name),
+            (r"->|\.\.|[-+*/%<>=!|]", token.Operator),
+            (r"[(){}:,]", token.Punctuation),
+        ]
+    }

@@ -1,0 +1,1 @@
+"""The export to PRISM's language. One file loads in both PRISM and Storm."""

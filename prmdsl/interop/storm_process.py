@@ -1,0 +1,31 @@
+"""Run by storm.py: answers the questions in a folder with Storm."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+
+def _answer(folder: Path) -> dict[str, Any]:
+    import stormpy
+
+    questions = json.loads((folder / "questions.json").read_text())
+    at, values = None, []
+    try:
+        program = stormpy.parse_prism_program(str(folder / "model.prism"))
+        properties = []
+        for at, question in enumerate(questions):  # noqa: B007
+            properties.append(stormpy.parse_property(question["property"], program))
+        for at, question in enumerate(questions):
+            build = stormpy.build_model[stormpy.Rational if question["exact"] else float]
+            model = build(program, properties[at])
+            result = stormpy.model_checking(model, properties[at], only_initial_states=True)
+            value = result.get_value(model.initial_states[0])
+            values.append(value if isinstance(value, bool) else float(value))
+    except Exception as error:  # Storm's errors have no common class.
+        return {"error": str(error), "at": at}
+    return {"values": values}
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1], "answers.json").write_text(json.dumps(_answer(Path(sys.argv[1]))))

@@ -1,0 +1,1 @@
+"""From text to a checked program: parsing, names, types and diagnostics."""

@@ -1,0 +1,70 @@
+"""Reads the picture of a `map`."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from prmdsl.arrays import Array, Mask
+from prmdsl.language import limits
+from prmdsl.language.diagnostics import Report, Span, fatal
+
+DIRECTIONS = {"north": (0, -1), "south": (0, 1), "west": (-1, 0), "east": (1, 0)}
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`cells[y, x]` is a character; what lies beyond a short row is `#`."""
+
+    cells: Array
+    rows: tuple[Span, ...]
+
+    @property
+    def floor(self) -> Mask:
+        return np.asarray(self.cells != "#")
+
+    @property
+    def marks(self) -> list[str]:
+        return sorted(set(np.unique(self.cells).tolist()) - set("#. @"))
+
+    def can_move(self, direction: str) -> Mask:
+        """The floor cells whose neighbour in that direction is floor."""
+        dx, dy = DIRECTIONS[direction]
+        height, width = self.cells.shape
+        beside = np.pad(self.floor, 1)[1 + dy : 1 + dy + height, 1 + dx : 1 + dx + width]
+        return self.floor & beside
+
+    def span(self, x: int, y: int) -> Span:
+        source, start, _ = self.rows[y]
+        return Span(source, start + x, start + x + 1)
+
+
+def read_grid(picture: Span, report: Report) -> Grid:
+    rows, start = [], picture.start
+    for line in picture.text.split("\n"):
+        rows.append(Span(picture.source, start, start + len(line.rstrip())))
+        start += len(line) + 1
+    filled = [index for index, row in enumerate(rows) if row.text]
+    if not filled:
+        raise fatal(picture, "this map is empty", help="draw its floor with `.`")
+    rows = _without_indentation(rows[filled[0] : filled[-1] + 1])
+    width = max(len(row.text) for row in rows)
+    if width * len(rows) > limits.MAP_CELLS:
+        raise fatal(picture, f"this map has more than the limit of {limits.MAP_CELLS:,} cells")
+    grid = Grid(np.array([list(row.text.ljust(width, "#")) for row in rows]), tuple(rows))
+    for y, x in np.argwhere(grid.cells == "\t")[:1]:
+        help = "indent every row alike, and draw floor with `.`"
+        report.error(grid.span(x, y), "a tab leaves this row's columns unclear", help=help)
+    for y, x in np.argwhere(grid.cells == "@")[1:2]:
+        report.error(grid.span(x, y), "this map has a second `@`", help="keep one start")
+    return grid
+
+
+def _without_indentation(rows: list[Span]) -> list[Span]:
+    texts = [row.text for row in rows if row.text]
+    common = len(os.path.commonprefix([text[: -len(text.lstrip())] for text in texts]))
+    # Tabs and spaces may mix only where rows of one width leave no doubt about the columns.
+    mixed = any("\t" in text[common:] for text in texts)
+    if mixed and len({len(text.lstrip()) for text in texts}) == 1:
+        return [row._replace(start=row.end - len(row.text.lstrip())) for row in rows]
+    return [row._replace(start=min(row.start + common, row.end)) for row in rows]

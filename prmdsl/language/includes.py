@@ -1,0 +1,51 @@
+"""Gathers the declarations of a file and of everything that it includes."""
+
+import os
+from pathlib import Path
+
+from prmdsl.errors import InputError, nearest
+from prmdsl.files import read_text
+from prmdsl.language import limits, syntax
+from prmdsl.language.diagnostics import Report, Source, fatal
+from prmdsl.language.parser import Parsed, parse
+
+
+def gather(main: Source, path: Path | None, report: Report) -> Parsed:
+    """Without a `path`, includes are relative to the current folder."""
+    result = Parsed()
+    seen = {os.path.realpath(path)} if path else set()
+
+    def add(source: Source, folder: Path) -> None:
+        parsed = parse(source, report)
+        result.doubtful_words |= parsed.doubtful_words
+        result.lost_structure |= parsed.lost_structure
+        for declaration in parsed.declarations:
+            result.declarations.append(declaration)
+            if isinstance(declaration, syntax.Include):
+                include(declaration, folder / declaration.path.replace("\\", "/"))
+
+    def include(declaration: syntax.Include, target: Path) -> None:
+        try:
+            text = read_text(target, limits.FILE_BYTES)
+        except InputError as error:
+            match = nearest(target.name, _models_in(target.parent))
+            help = f"did you mean `{match}`?" if match else "the path is relative to this file"
+            report.error(declaration.span, str(error), help=help)
+            result.lost_structure = True
+            return
+        if os.path.realpath(target) not in seen:
+            seen.add(os.path.realpath(target))
+            if len(seen) > limits.INCLUDED_FILES:
+                message = f"a model may have at most {limits.INCLUDED_FILES} files"
+                raise fatal(declaration.span, message)
+            add(Source(str(target), text, included=True), target.parent)
+
+    add(main, path.parent if path else Path())
+    return result
+
+
+def _models_in(folder: Path) -> list[str]:
+    try:
+        return [name for name in os.listdir(folder) if name.endswith(".prm")]
+    except (OSError, ValueError):
+        return []

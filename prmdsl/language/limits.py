@@ -1,0 +1,13 @@
+"""Limits that keep a runaway model from taking the machine down. docs/language.md lists them."""
+
+FILE_BYTES = 4 * 2**20
+INCLUDED_FILES = 100
+NESTING = 200
+EXPRESSION_SIZE = 200_000
+LARGEST_CONSTANT = 1e300
+# Rules are evaluated in 64-bit floats, which hold every integer below this.
+EXACT_INTEGERS = 2**53
+MAP_CELLS = 4_000_000
+DIAGNOSTICS = 50
+STATES = 2_000_000
+TRANSITIONS_PER_STATE = 20

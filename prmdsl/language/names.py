@@ -1,0 +1,85 @@
+"""The names of a model, in their two scopes."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from prmdsl.errors import nearest
+from prmdsl.language import syntax
+from prmdsl.language.diagnostics import Report, Span
+from prmdsl.language.grid import Grid
+from prmdsl.language.syntax_errors import COMMENT_HELP
+from prmdsl.language.terms import Variable
+
+Scope = Literal["world", "machine"]
+_RESPELLINGS = {"True": "true", "False": "false", "TRUE": "true", "FALSE": "false"}
+
+
+class Symbol(NamedTuple):
+    """A variable or label, or with an `index`, an action or one of a variable's values."""
+
+    role: Literal["variable", "value", "action", "label"]
+    variable: Variable
+    index: int | None = None
+
+
+@dataclass
+class Names:
+    report: Report
+    doubtful: set[str]
+    definitions: dict[str, syntax.Definition] = field(default_factory=dict)
+    scopes: dict[Scope, dict[str, Symbol]] = field(
+        default_factory=lambda: {"world": {}, "machine": {}}
+    )
+    grid: Grid | None = None
+    _places: dict[tuple[Scope, str], Span] = field(default_factory=dict)
+
+    def claim(self, name: syntax.Name, *scopes: Scope, is_action: bool = False) -> bool:
+        """Reserves a name in those scopes, or reports why it cannot be had."""
+        if name.text in ("stay", "move") and not is_action:
+            message = f"`{name.text}` is a reserved word: only an action can have that name"
+            self.report.error(name.span, message, help="choose another name")
+            self.doubtful.add(name.text)
+            return False
+        for scope in scopes:
+            if other := self._places.get((scope, name.text)):
+                first, second = other, name.span
+                if first.source is second.source and first.start > second.start:
+                    first, second = second, first
+                self.report.error(
+                    second,
+                    f"`{name.text}` is declared twice",
+                    f"it is also declared at {first.place}, by `{first.excerpt}`",
+                    help="rename or remove one of them",
+                )
+                self.doubtful.add(name.text)
+                return False
+        self._places |= {(scope, name.text): name.span for scope in scopes}
+        return True
+
+    def is_declared(self, name: str) -> bool:
+        return any((scope, name) in self._places for scope in self.scopes)
+
+    def explain_missing(self, name: syntax.Name, scope: Scope | None) -> tuple[str, str | None]:
+        """The message and help for a name that the scope lacks. A constant has no scope."""
+        text = name.text
+        if scope is None and self.is_declared(text):
+            return f"`{text}` is not a constant", "only numbers and parameters can stand here"
+        if scope == "machine" and (symbol := self.scopes["world"].get(text)):
+            what = "action" if symbol.role == "action" else "observation"
+            is_truth = symbol.index is not None or symbol.variable.kind == "bool"
+            example = f"{text}: {text}" if is_truth else f"name: {text} == ..."
+            help = f"declare a label, as in `labels {{ {example} }}`, and read that"
+            return f"the machine cannot read the {what} `{text}`", help
+        if scope == "world" and (symbol := self.scopes["machine"].get(text)):
+            what = "label" if symbol.role == "label" else "machine's state"
+            help = "the world and its labels read observations and actions; `let` names a condition"
+            return f"the world cannot read the {what} `{text}`", help
+        message = f"unknown name `{text}`"
+        if text in _RESPELLINGS:
+            return message, f"write `{_RESPELLINGS[text]}`"
+        match = nearest(text, [*self.definitions, *(self.scopes[scope] if scope else ())])
+        if match:
+            return message, f"did you mean `{match}`?"
+        if name.span.source.text[: name.span.start].rstrip(" ").endswith("//"):
+            return message, COMMENT_HELP
+        return message, "declare it before you use it, in any part of the file"

@@ -1,0 +1,97 @@
+"""A checked program: the world, its labels and the machine, as rules over terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from prmdsl.language.diagnostics import Span
+from prmdsl.language.grid import Grid
+from prmdsl.language.terms import Term, Variable
+
+# Each distribution of a reward, with the names of its parameters.
+DISTRIBUTIONS = {
+    "constant": ("amount",),
+    "bernoulli": ("p",),
+    "uniform": ("low", "high"),
+    "beta": ("a", "b"),
+    "normal": ("mean", "sd"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    distribution: str
+    parameters: tuple[Term, ...]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    variable: Variable
+    value: Term
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`probability` is None for `else`. `span` is the place of the effects."""
+
+    probability: Term | None
+    updates: tuple[Update, ...]
+    reward: Reward | None
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """`span` is the head, up to the arrow; `guard` is the input and the condition together."""
+
+    guard: Term
+    input: Term
+    input_text: str
+    condition: Term
+    outcomes: tuple[Outcome, ...]
+    span: Span
+    outcomes_span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Automaton:
+    """The world or the machine. With a `grid`, the first two variables are x and y."""
+
+    variables: tuple[Variable, ...]
+    start: tuple[int, ...]
+    rules: tuple[Rule, ...]
+    span: Span
+    start_span: Span
+    grid: Grid | None = None
+
+    def describe(self, state: Sequence[int]) -> str:
+        """A state in words, for a message."""
+        return ", ".join(v.show(value) for v, value in zip(self.variables, state, strict=True))
+
+    def name(self, state: Sequence[int]) -> str:
+        """A state's name in files and tables. Stored policies rely on this spelling."""
+        return self.describe(state).replace(" = ", "=")
+
+
+@dataclass(frozen=True, eq=False)
+class Label:
+    variable: Variable
+    condition: Term
+    is_read: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`lets` has the named expressions that read nothing but the state."""
+
+    parameters: dict[str, bool | int | float]
+    lets: dict[str, Term]
+    world: Automaton
+    action: Variable
+    labels: tuple[Label, ...]
+    machine: Automaton
+
+    @property
+    def reads_next(self) -> bool:
+        return any(label.condition.reads_next for label in self.labels)

@@ -1,0 +1,132 @@
+"""The syntax tree: what a file says, with its places, before any name is looked up."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from prmdsl.language.diagnostics import Span
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Literal(Node):
+    value: bool | int | float | str
+
+
+@dataclass(frozen=True, eq=False)
+class Name(Node):
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Call(Node):
+    function: Name
+    arguments: tuple["Expression", ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Operation(Node):
+    """`and`, `or`, `sum` and `if` take several operands; `a - b` is the sum of a and `-b`."""
+
+    operator: str
+    operands: tuple["Expression", ...]
+
+
+Expression: TypeAlias = Literal | Name | Call | Operation
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment(Node):
+    target: Name
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Move(Node):
+    direction: Name
+
+
+Effect: TypeAlias = Assignment | Move | Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Reward(Node):
+    amount: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Else(Node):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(Node):
+    probability: Expression | Else | None
+    effects: tuple[Effect, ...]
+    reward: Reward | None
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(Node):
+    condition: Expression | None
+    input: Expression
+    outcomes: tuple[Outcome, ...]
+    shared_reward: Reward | None
+
+
+@dataclass(frozen=True, eq=False)
+class Range(Node):
+    low: Expression
+    high: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Node):
+    """A bare list of values has no name, and a `bool` has no domain."""
+
+    name: Name | None
+    domain: Range | tuple[Name, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Variables(Node):
+    variables: tuple[Variable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Definition(Node):
+    """A `param`, a `let` or a `label`."""
+
+    kind: str
+    name: Name
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Include(Node):
+    path: str
+
+
+@dataclass(frozen=True, eq=False)
+class Map(Node):
+    picture: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Actions(Node):
+    names: tuple[Name, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Start(Node):
+    effects: tuple[Effect, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Block(Node):
+    """`transitions`, `labels` or `machine`. Its span is that keyword."""
+
+    entries: tuple[Node, ...]

@@ -1,0 +1,262 @@
+"""Words a syntax error, with a hint where it looks like a habit from another language."""
+
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from lark import Token
+
+from prmdsl.errors import nearest
+from prmdsl.language.builder import span_of
+from prmdsl.language.diagnostics import Source, Span
+from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, NEWLINE, SOFT_KEYWORDS
+
+COMMENT_HELP = "a comment starts with `#`; `//` divides and rounds down"
+
+_RESPELLINGS = {
+    **{"&&": "and", "&": "and", "||": "or", "!": "not", "~": "not", "^": "**", "=>": "->"},
+    **{"===": "==", "<>": "!=", "=<": "<=", ":=": "=", "...": "..", "-->": "->"},
+    **dict.fromkeys("→⇒⟶➔➜", "->"),
+    **dict.fromkeys("−–—‐‑", "-"),
+    **dict.fromkeys("“”„«»‘’", '"'),
+    **{"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "÷": "/", "…": ".."},
+    **{"∧": "and", "∨": "or", "¬": "not", "–>": "->", "—>": "->", "−>": "->"},
+}
+_FOREIGN_MARKS = {
+    ";": "remove the `;`: a declaration or rule ends with its line",
+    "?": "write `a if condition else b`",
+    "[": "a rule is `condition on action -> outcomes`, and a range is `0..5`, without brackets",
+    "'": "write text in double quotes",
+    '"': "text needs its closing `\"` on the same line",
+}
+_PUNCTUATION = {
+    "ON": "`on`",
+    "COLON": "`:`",
+    "EQUAL": "`=`",
+    "LBRACE": "`{`",
+    "RPAR": "`)`",
+    "ELSE": "`else`",
+    "COMMA": "`,`",
+    "VBAR": "`|`",
+    "PICTURE": 'a picture between `"""` and `"""`',
+    NEWLINE: "the end of the line",
+}
+_FORMS = {
+    "transitions": "a rule is `condition on action -> outcomes`; the condition is optional",
+    "machine": "a rule is `condition on label -> outcomes`; the condition is optional",
+    "labels": "a label is `name: condition`",
+    "observations": "a variable is `x: 0..4`, `door: open, shut` or `key: bool`, one a line",
+    "states": "a variable is `n: 0..4`, `mode: idle, busy` or `done: bool`, one a line",
+}
+
+
+class Mistake(NamedTuple):
+    span: Span
+    message: str
+    help: str | None = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The parser could not take `line[index]`, inside `block`."""
+
+    source: Source
+    line: list[Token]
+    index: int
+    accepted: set[str]
+    block: str | None
+
+    @property
+    def token(self) -> Token:
+        return self.line[self.index]
+
+    @property
+    def previous(self) -> str:
+        return self.line[self.index - 1] if self.index else ""
+
+    @property
+    def following(self) -> str:
+        return self.line[self.index + 1] if self.token.type != NEWLINE else ""
+
+    @property
+    def in_outcomes(self) -> bool:
+        return "->" in self.line[: self.index]
+
+    def span(self, first: int | None = None, last: int | None = None) -> Span:
+        first = self.index if first is None else first
+        tokens = self.line[first], self.line[first if last is None else last]
+        return span_of(self.source, tokens[0]).to(span_of(self.source, tokens[1]))
+
+
+def explain(failure: Failure) -> Mistake:
+    for recognise in _HABITS:
+        if mistake := recognise(failure):
+            return mistake
+    return _unexpected(failure)
+
+
+def _comment(failure: Failure) -> Mistake | None:
+    for index, token in enumerate(failure.line[: failure.index + 1]):
+        start = token.start_pos or 0
+        mark = failure.source.text[start : start + 2]
+        words_follow = failure.index - index <= 2 and failure.token.type != "STRAY"
+        if mark == "/*" or (mark == "//" and words_follow):
+            span = Span(failure.source, start, start + 2)
+            return Mistake(span, f"`{mark}` does not start a comment", COMMENT_HELP)
+    return None
+
+
+def _decimal_comma(failure: Failure) -> Mistake | None:
+    line = failure.line
+    for index in range(max(0, failure.index - 2), min(failure.index, len(line) - 2)):
+        whole, comma, fraction = line[index : index + 3]
+        span = failure.span(index, index + 2)
+        if whole.isdigit() and comma == "," and fraction.isdigit() and " " not in span.text:
+            help = f"write `{whole}.{fraction}`; to group thousands, use `_`"
+            return Mistake(span, f"`{span.text}` has a decimal comma", help)
+    return None
+
+
+def _primed_variable(failure: Failure) -> Mistake | None:
+    if failure.token == "'" and failure.previous.isidentifier() and "COMPARE" in failure.accepted:
+        name = failure.previous
+        fix = f"{name} = ..." if failure.in_outcomes else f"next({name})"
+        span = failure.span(failure.index - 1, failure.index)
+        return Mistake(span, f"`{name}'`: a variable takes no prime", f"write `{fix}`")
+    return None
+
+
+def _foreign_symbol(failure: Failure) -> Mistake | None:
+    token, text = failure.token, failure.source.text
+    start = token.start_pos or 0
+    if token.type == "STRAY" and len(token) > 1:
+        start += next(i for i in range(len(token)) if not token[: i + 1].isidentifier())
+    if token.type == NEWLINE:
+        return None
+    for symbol in sorted(_RESPELLINGS, key=len, reverse=True):
+        first = text.find(symbol, max(0, start - len(symbol) + 1), start + len(symbol))
+        if first >= 0:
+            fix = "," if symbol[0] == "&" and failure.in_outcomes else _RESPELLINGS[symbol]
+            span = Span(failure.source, first, first + len(symbol))
+            return Mistake(span, f"`{symbol}` is not part of the language", f"write `{fix}`")
+    if token.type != "STRAY":
+        return None
+    if text.startswith('"""', start):
+        span = Span(failure.source, start, start + 3)
+        return Mistake(span, "this picture is never closed", 'end it with `"""`')
+    mark = text[start]
+    name = unicodedata.name(mark, "a control character").lower()
+    shown = f"`{mark}`" if mark.isascii() and mark.isprintable() else f"U+{ord(mark):04X} ({name})"
+    span = Span(failure.source, start, start + 1)
+    return Mistake(span, f"unexpected character {shown}", _FOREIGN_MARKS.get(mark))
+
+
+def _wrong_operator(failure: Failure) -> Mistake | None:
+    token, accepted = failure.token, failure.accepted
+    if token == "=" and failure.previous in ("+", "-", "*"):
+        span = failure.span(failure.index - 1, failure.index)
+        help = f"write the update in full, as in `x = x {failure.previous} 1`"
+        return Mistake(span, f"`{span.text}` is not part of the language", help)
+    if token == "=" and "COLON" in accepted and not failure.in_outcomes:
+        return Mistake(failure.span(), "expected `:`, found `=`", "write `name: ...`")
+    if token == "=" and "COMPARE" in accepted:
+        if failure.in_outcomes and "and" in failure.line[failure.index - 2 : failure.index]:
+            return Mistake(failure.span(failure.index - 2), "`and` joins conditions", "write `,`")
+        if not failure.in_outcomes or "RPAR" in accepted or "ELSE" in accepted:
+            return Mistake(failure.span(), "`=` assigns; it does not compare", "write `==`")
+    if token == "|" and "OR" in accepted:
+        return Mistake(failure.span(), "`|` separates outcomes, not conditions", "write `or`")
+    return None
+
+
+def _outcome_punctuation(failure: Failure) -> Mistake | None:
+    if not failure.in_outcomes:
+        return None
+    token, before = failure.token, failure.line[: failure.index]
+    opening = max(i for i, t in enumerate(before) if t in ("->", "|"))
+    weighted = ":" in before[opening:]
+    joints = [i for i in range(opening, failure.index) if before[i] in ("+", ",")]
+    if weighted and joints and (token in (":", "else") or joints[-1] == failure.index - 1):
+        joint = before[joints[-1]]
+        if token in (":", "else") or (joint == "," and token.type == "NUMBER"):
+            message = f"`{joint}` does not separate outcomes"
+            return Mistake(failure.span(joints[-1]), message, "write `|`")
+    if token == "reward" and failure.previous in ("->", "|", ":"):
+        return Mistake(failure.span(), "a reward needs an outcome before it", "write `stay reward`")
+    if token.isidentifier() and not weighted and "COLON" in failure.accepted:
+        if not failure.previous.isidentifier() or failure.previous == "else":
+            message = f"expected `:` after the probability, found `{token}`"
+            return Mistake(failure.span(), message, "an outcome is `probability: effect`")
+    return None
+
+
+def _reserved_word(failure: Failure) -> Mistake | None:
+    token, index = failure.token, failure.index
+    starts_line = index and token.line != failure.line[index - 1].end_line
+    if failure.previous in (",", "|", "->") and (starts_line or token.type == NEWLINE):
+        message = f"nothing follows this `{failure.previous}`"
+        return Mistake(failure.span(index - 1), message, "finish the line, or remove it")
+    declaring = "NUMBER" not in failure.accepted or failure.following in (":", ",", "=", "on", "\n")
+    if token in KEYWORDS - SOFT_KEYWORDS and "NAME" in failure.accepted and declaring:
+        word = str(token)
+    elif index == 1 and token == ":" and failure.previous in KEYWORDS and failure.block:
+        word, index = failure.previous, 0
+    else:
+        return None
+    message = f"`{word}` is a reserved word, so it cannot be a name"
+    return Mistake(failure.span(index), message, f"choose another name, such as `{word}_`")
+
+
+def _misplaced_line(failure: Failure) -> Mistake | None:
+    token = failure.token
+    if failure.index:
+        return None
+    if failure.block:
+        if token in (*DECLARATIONS, "states"):
+            message = f"`{token}` cannot stand inside `{failure.block}`"
+            return Mistake(failure.span(), message, "move it out of this block")
+        return None
+    if token == "}":
+        return Mistake(failure.span(), "this `}` closes nothing", "remove it")
+    if "->" in failure.line or token == "states":
+        where = "`machine { }`" if token == "states" else "`transitions { }` or `machine { }`"
+        return Mistake(failure.span(), "this line is outside any block", f"move it inside {where}")
+    meant = {"const": "param", "formula": "let"}.get(token) or nearest(token, DECLARATIONS)
+    help = f"did you mean `{meant}`?" if meant else "one starts with " + ", ".join(DECLARATIONS)
+    return Mistake(failure.span(), f"expected a declaration, found `{token[:40]}`", help)
+
+
+def _unexpected(failure: Failure) -> Mistake:
+    accepted, token = failure.accepted, failure.token
+    wanted = [words for name, words in _PUNCTUATION.items() if name in accepted]
+    if "NUMBER" in accepted:
+        wanted = ["an outcome" if "ELSE" in accepted else "an expression"]
+    elif "NAME" in accepted and "COMPARE" not in accepted:
+        wanted = ["a name"]
+    elif "STRING" in accepted:
+        wanted = ["a path in double quotes"]
+    elif not wanted:
+        wanted = ["`->`" if "on" in failure.line[: failure.index] else "`..`"]
+    if "RPAR" in accepted and token.type == NEWLINE:
+        wanted = ["`)`"]
+    span, found = failure.span(), f"`{failure.span().excerpt}`"
+    if token.type == NEWLINE:
+        end = failure.span(failure.index - 1).end
+        span, found = Span(failure.source, end, end + 1), "the end of the line"
+    form = _FORMS.get(failure.line[0]) or _FORMS.get(failure.block or "")
+    if "LBRACE" in accepted and token.type == NEWLINE:
+        form = f"put the `{{` on the same line as `{failure.line[0]}`"
+    return Mistake(span, f"expected {' or '.join(wanted)}, found {found}", form)
+
+
+_HABITS: list[Callable[[Failure], Mistake | None]] = [
+    _comment,
+    _decimal_comma,
+    _primed_variable,
+    _foreign_symbol,
+    _wrong_operator,
+    _outcome_punctuation,
+    _reserved_word,
+    _misplaced_line,
+]

@@ -1,0 +1,74 @@
+"""Turns the lexer's tokens into logical lines."""
+
+from collections.abc import Iterator
+
+from lark import Token
+from lark.lark import PostLex
+
+NEWLINE = "_NL"
+SOFT_KEYWORDS = frozenset({"start", "stay", "move"})
+DECLARATIONS = (
+    *("include", "param", "let", "observations", "actions", "map", "start"),
+    *("transitions", "labels", "machine"),
+)
+KEYWORDS = SOFT_KEYWORDS | {
+    *DECLARATIONS,
+    *("states", "on", "reward", "if", "else", "and", "or", "not", "any", "true", "false", "bool"),
+}
+
+
+def _closed_parentheses(tokens: list[Token]) -> set[int]:
+    """An unclosed `(` must not swallow the line ends of the rest of the file."""
+    closed: set[int] = set()
+    opened: list[int] = []
+    for index, token in enumerate(tokens):
+        if token == "(":
+            opened.append(index)
+        elif token == ")" and opened:
+            closed |= {opened.pop(), index}
+        elif token in ("{", "}", "->"):
+            opened.clear()
+    return closed
+
+
+def _significant(tokens: list[Token]) -> Iterator[Token]:
+    """Drops the line ends that continue a line."""
+    closed = _closed_parentheses(tokens)
+    depth = 0
+    previous = ","
+    waiting: Token | None = None
+    for index, token in enumerate(tokens):
+        if token.type == NEWLINE:
+            if not depth and waiting is None and previous not in (",", "|", "->"):
+                waiting = token
+            continue
+        if waiting is not None and token != "|":
+            yield waiting
+        elif previous == "{" or (token == "}" and index):
+            yield Token.new_borrow_pos(NEWLINE, "\n", token)
+        if index in closed:
+            depth += 1 if token == "(" else -1
+        if token.type == "NAME" and not token.isidentifier():
+            token.type = "STRAY"
+        yield token
+        previous, waiting = token, None
+    if tokens and any(token.type != NEWLINE for token in tokens):
+        yield waiting or tokens[-1]
+
+
+class LineEnds(PostLex):
+    """Leaves one line end after each logical line. The text must end with a newline."""
+
+    always_accept = ("STRAY",)
+
+    def process(self, stream: Iterator[Token]) -> Iterator[Token]:
+        return _significant(list(stream))
+
+
+def logical_lines(tokens: Iterator[Token]) -> list[list[Token]]:
+    lines: list[list[Token]] = [[]]
+    for token in tokens:
+        lines[-1].append(token)
+        if token.type == NEWLINE:
+            lines.append([])
+    return [line for line in lines if len(line) > 1]

@@ -1,0 +1,1 @@
+"""Learners: counts, confidence sets, optimistic planning and episodes."""

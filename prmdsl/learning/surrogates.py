@@ -1,0 +1,110 @@
+"""The paper's optimism: one set around the product of the two estimates.
+
+An outcome is a pair (q', o'), whose value is u(q', o') plus the reward of the label at o'.
+"""
+
+import math
+
+from prmdsl.jit import helper
+from prmdsl.learning.optimism import Optimism, Work, machine_row
+from prmdsl.learning.rows import Rows, entries
+from prmdsl.learning.sets import bernstein, l1
+from prmdsl.learning.values import rank_values
+
+
+@helper
+def _unvisited(rows: Rows, row: int) -> bool:
+    return bool(rows.visits[row] == 0 and not rows.exact[row])
+
+
+@helper
+def _enter_l1(work: Work, context: int) -> None:
+    top = -math.inf
+    for following in range(len(work.bias.top)):
+        reward = work.plan.reward[machine_row(work.plan, context, following)]
+        top = max(top, reward + work.bias.top[following])
+    work.ahead.top[0] = top
+
+
+@helper
+def _worth_l1(work: Work, context: int, row: int) -> float:
+    """The world's radius plus the machine's, weighted by how often each label follows."""
+    plan, rows, bias, ahead, scratch = work
+    radius, size = rows.radius[row], 0
+    if _unvisited(rows, row) or radius >= 2:
+        return float(ahead.top[0])
+    for entry in entries(rows, row):
+        following, frequency = rows.outcome[entry], rows.weight[entry]
+        step = machine_row(plan, context, following)
+        if rows.size[step] == 0:  # With no estimate, any centre will do: all lie within 2.
+            radius += 2 * frequency
+            scratch.key[size] = plan.reward[step] + bias.top[following]
+            scratch.mass[size] = frequency
+            size += 1
+        radius += frequency * rows.radius[step]
+        for inner in entries(rows, step):
+            scratch.key[size] = plan.reward[step] + bias.value[following, rows.outcome[inner]]
+            scratch.mass[size] = frequency * rows.weight[inner]
+            size += 1
+    return l1.shifted_mean(scratch, size, radius, ahead.top[0])
+
+
+@helper
+def _half_width(rows: Rows, entry: int) -> float:
+    return float(max(rows.high[entry] - rows.weight[entry], rows.weight[entry] - rows.low[entry]))
+
+
+@helper
+def _enter_bernstein(work: Work, context: int) -> None:
+    """Where o' is unseen, (q', o') has room for hi(0) times its share, tau(q') + w(q')."""
+    plan, rows, bias, ahead, _ = work
+    states = bias.value.shape[1]
+    for following in range(bias.value.shape[0]):
+        step, first = machine_row(plan, context, following), following * states
+        unseen = 1.0 if _unvisited(rows, step) else rows.radius[step]
+        for state in range(states):
+            ahead.value[0, first + state] = plan.reward[step] + bias.value[following, state]
+            ahead.share[0, first + state] = unseen
+        for inner in entries(rows, step):
+            share = rows.weight[inner] + _half_width(rows, inner)
+            ahead.share[0, first + rows.outcome[inner]] = share
+    rank_values(ahead, 0)
+
+
+@helper
+def _worth_bernstein(work: Work, context: int, row: int) -> float:
+    """Entry (q', o') has half-width tau(q') w(o') + hi(o') w(q')."""
+    plan, rows, bias, ahead, scratch = work
+    states = bias.value.shape[1]
+    total, left, size = 0.0, 1.0, 0
+    for entry in entries(rows, row):
+        following = rows.outcome[entry]
+        step, world_width = machine_row(plan, context, following), _half_width(rows, entry)
+        inner, end = rows.start[step], rows.start[step] + rows.size[step]
+        for index in range(rows.size[step] if rows.exact[step] else states):
+            state = rows.outcome[inner] if rows.exact[step] else index
+            outcome, tau = following * states + state, 0.0
+            if inner < end and rows.outcome[inner] == state:
+                tau = rows.weight[inner]
+                inner += 1
+            centre = rows.weight[entry] * tau
+            width = tau * world_width + rows.high[entry] * (ahead.share[0, outcome] - tau)
+            low = max(0.0, centre - width)
+            total += low * ahead.value[0, outcome]
+            left -= low
+            scratch.key[size] = -ahead.position[0, outcome]
+            scratch.mass[size] = centre + width - low
+            size += 1
+    unseen = 1.0 if _unvisited(rows, row) else rows.radius[row]
+    return total + bernstein.pour(left, unseen, ahead, 0, scratch, size)
+
+
+L1_SURROGATE = Optimism("surrogate_l1", l1.fit, _enter_l1, _worth_l1, joint=True)
+BERNSTEIN_SURROGATE = Optimism(
+    "surrogate_bernstein",
+    bernstein.fit,
+    _enter_bernstein,
+    _worth_bernstein,
+    ranks_ahead=True,
+    joint=True,
+)

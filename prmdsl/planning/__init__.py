@@ -1,0 +1,1 @@
+"""Exact answers about a known model: gains, policies, diameters and regret bounds."""

@@ -1,0 +1,172 @@
+"""What makes a model hard to learn, in the terms of Bourel et al., on its closed class."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from prmdsl.arrays import Floats, Ints, owners
+from prmdsl.compiler.tables import steps_from
+from prmdsl.errors import PrmdslError, checked_delta, whole_number
+from prmdsl.model import Model
+from prmdsl.planning.choices import Choices
+from prmdsl.planning.diameters import longest_times, seconds_for
+from prmdsl.summary import Summarised
+
+# The table of times between machine states is dense.
+_MOST_MACHINE_STATES = 15_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Summarised):
+    """docs/learners.md defines each figure."""
+
+    diameter: float
+    max_restricted_diameter: float
+    c_M: float
+    c_M_prime: float
+    world_support: int
+    machine_support: int
+    product_support: int
+    relevant_labels: int
+    most_relevant_labels: int
+    steps: int
+    delta: float
+    regret_bound: float
+    trivial_bound: float
+    episode_bound: float
+    orders_of_growth: dict[str, float]
+    restricted_diameters: Floats
+
+    def as_json(self) -> dict[str, Any]:
+        return {k: v for k, v in dataclasses.asdict(self).items() if k != "restricted_diameters"}
+
+    def summary(self) -> dict[str, str]:
+        def bound(value: float) -> str:
+            return f"{value:.4g}" + " (exceeds the trivial bound)" * (value > self.trivial_bound)
+
+        return {
+            "diameter": f"{self.diameter:.6g}",
+            "largest RM-restricted diameter": f"{self.max_restricted_diameter:.6g}",
+            "c_M": f"{self.c_M:.6g}",
+            "c'_M": f"{self.c_M_prime:.6g}",
+            "sum of K(o, a)": f"{self.world_support:,}",
+            "sum of K(q, label)": f"{self.machine_support:,}",
+            "sum of E_q": f"{self.relevant_labels:,} (E = {self.most_relevant_labels})",
+            "horizon": f"{self.steps:,} steps, delta = {self.delta:g}",
+            "trivial regret bound": f"{self.trivial_bound:.4g}",
+            "regret bound of Theorem 1": bound(self.regret_bound),
+            "episode bound": f"{self.episode_bound:,.0f}",
+            **{f"order of growth, {k}": bound(v) for k, v in self.orders_of_growth.items()},
+        }
+
+
+def _closed_choices(model: Model) -> Choices:
+    model.require_communication()
+    states, actions = np.flatnonzero(model.closed), model.world.actions
+    rows = (states[:, None] * actions + np.arange(actions)).ravel()
+    return Choices.of(model.product.transitions[rows][:, states], np.arange(len(rows)) // actions)
+
+
+def estimated_seconds(model: Model) -> float:
+    return seconds_for(_closed_choices(model))
+
+
+def _restricted_diameters(choices: Choices, group: Ints, longest: Floats) -> Floats:
+    """D_s: the longest time among the machine states B_s that can follow s."""
+    source, target = choices.owner[choices.entry_choice], group[choices.moves.indices]
+    shape = choices.states, len(longest)
+    following = sparse.csr_array((np.ones(len(source), bool), (source, target)), shape)
+    known: dict[bytes, float] = {}
+    result = np.zeros(choices.states)
+    for state, groups in enumerate(np.split(following.indices, following.indptr[1:-1])):
+        if groups.tobytes() not in known:
+            known[groups.tobytes()] = longest[np.ix_(groups, groups)].max()
+        result[state] = known[groups.tobytes()]
+    return result
+
+
+def _machine_support(model: Model, machine_state: Ints, observation: Ints) -> int:
+    machine = model.machine
+    outcomes = np.unique(steps_from(model.world, machine, machine_state, observation).outcome)
+    row = owners(machine.starts)[outcomes]
+    keys = row * len(machine.states) + machine.target[outcomes]
+    return len(np.unique(keys[machine.rule[row] >= 0]))
+
+
+def _episode_bound(rows: int, steps: int) -> float:
+    """The paper's `rows * log2(8T / rows)` needs T >= rows; before that, each step may end one."""
+    return rows * math.log2(8 * steps / rows) if 0 < rows <= steps else min(rows, steps)
+
+
+def analyze(
+    model: Model,
+    steps: int = 10**6,
+    delta: float = 0.05,
+    *,
+    progress: Callable[[int], None] = lambda _: None,
+) -> Analysis:
+    """`progress` is told how many more states of the closed class are done."""
+    T, delta = whole_number("steps", steps, 1), checked_delta(delta)
+    choices, structure = _closed_choices(model), model.structure
+    machine_state = model.product.machine_state[model.closed]
+    observation = model.product.observation[model.closed]
+    group = np.unique(machine_state, return_inverse=True)[1]
+    if group[-1] >= _MOST_MACHINE_STATES:
+        raise PrmdslError(f"`analyze` takes at most {_MOST_MACHINE_STATES:,} machine states")
+    longest = longest_times(choices, group, progress)
+    rows = np.flatnonzero(np.repeat(model.closed, structure.actions))
+    with_loops = Choices(model.product.transitions[rows][:, np.flatnonzero(model.closed)], choices.owner)
+    restricted = np.full(len(model.closed), np.nan)
+    restricted[model.closed] = _restricted_diameters(with_loops, group, longest)
+
+    worst = np.zeros(structure.observations)
+    np.maximum.at(worst, observation, restricted[model.closed])
+    supports = np.diff(model.world.transitions.indptr[:: structure.actions])
+    D, c_M, c_M_prime = float(longest.max()), float(worst @ worst), float(supports @ worst**2)
+    world_support = int(supports[np.unique(observation)].sum())
+    machine_support = _machine_support(model, machine_state, observation)
+    relevant = int(structure.relevant[np.unique(machine_state)].sum())
+
+    # The learners share delta among all of O, A, Q and E, so the bounds take those whole.
+    O, A, Q = structure.observations, structure.actions, structure.machine_states  # noqa: E741
+    S, QE = len(model.closed), Q * structure.most_relevant_labels
+    scale = structure.highest_reward - structure.lowest_reward
+    log, loglog = math.log(T / delta), math.log(max(1, math.log(T)) / delta)
+    theorem_1 = (
+        6 * D * math.sqrt((math.log(2 * O * A * T**0.5 / delta) + O) * O * A * T)
+        + 6 * D * math.sqrt((math.log(2 * max(QE, 1) * T**0.5 / delta) + Q) * relevant * T)
+        + (D + 1) * math.sqrt((T + 1) / 2 * math.log((T + 1) ** 0.5 / delta))
+        + D * (O * A + QE) * math.log(T)
+    )
+    orders = {
+        "ucrl-prm-l1": D * (math.sqrt(O * A * (O + log)) + math.sqrt(relevant * (Q + log))),
+        "ucrl-prm-b": D * (math.sqrt(world_support * loglog) + math.sqrt(machine_support * loglog)),
+        "ucrl-rm-l1": math.sqrt(c_M * A * (O + log)),
+        "ucrl-rm-b": math.sqrt(c_M_prime * loglog),
+        "ucrl2": D * math.sqrt(S * A * (S + log)),
+        "ucrl2-b": D * math.sqrt(with_loops.moves.nnz * loglog),
+        "lower bound": math.sqrt(D * O * A),
+    }
+    return Analysis(
+        diameter=D,
+        max_restricted_diameter=float(worst.max()),
+        c_M=c_M,
+        c_M_prime=c_M_prime,
+        world_support=world_support,
+        machine_support=machine_support,
+        product_support=int(with_loops.moves.nnz),
+        relevant_labels=relevant,
+        most_relevant_labels=structure.most_relevant_labels,
+        steps=T,
+        delta=delta,
+        regret_bound=scale * theorem_1,
+        trivial_bound=scale * T,
+        episode_bound=_episode_bound(O * A, T) + _episode_bound(QE, T),
+        orders_of_growth={name: scale * order * T**0.5 for name, order in orders.items()},
+        restricted_diameters=restricted,
+    )

@@ -1,0 +1,1 @@
+"""Runs the true model under a fixed policy."""
