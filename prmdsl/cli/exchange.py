@@ -26,7 +26,8 @@ _output = click.option("-o", "--output", type=options.PATH, metavar="FILE", help
 def export(source: ModelFile, output: str | None, policy: str | None, **formats: bool) -> None:
     """Write a model in another tool's format."""
     from prmdsl.interop import dot, explicit
-    from prmdsl.interop.prism.export import fixed_policy, to_prism
+    from prmdsl.interop.prism.export import to_prism
+    from prmdsl.planning.gain import fixed_policy
 
     if sum(formats.values()) != 1:
         raise click.UsageError("choose one of --prism, --drn, --dot and --npz")

@@ -9,7 +9,7 @@ from prmdsl.arrays import owners
 from prmdsl.compiler.product import machine_evaluator, machine_indices
 from prmdsl.model import Model
 
-CAPTION = "guard [probability] / reward. Otherwise the machine stays and pays 0."
+CAPTION = "An edge reads: guard [probability] / reward. Otherwise the machine stays, unpaid."
 
 
 class Edge(NamedTuple):

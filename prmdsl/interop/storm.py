@@ -12,16 +12,18 @@ from typing import Any
 from prmdsl.errors import InputError, PrmdslError, import_extra, suggest
 from prmdsl.files import tidy
 from prmdsl.interop.prism import text
-from prmdsl.interop.prism.export import Export, export, fixed_policy
+from prmdsl.interop.prism.export import Export, export
 from prmdsl.model import Model
-from prmdsl.planning.gain import PolicyLike
+from prmdsl.planning.gain import PolicyLike, fixed_policy
 
 # Up to this many product states, rational arithmetic is quick, and slow mixing cannot stall it.
-_LARGEST_EXACT = 500
+_LARGEST_EXACT = 20
 _REWARDS = ("reward", "steps")
 _WORD = re.compile(r'(?P<braced>\{\s*"[^"]*"\s*\})|"(?P<label>[^"]*)"|\d[\w.]*|(?P<name>[^\W\d]\w*)')
 _OPERATOR = re.compile(r"[PRST](min|max)?|LRA(min|max)?|[CFGIUWX]|min|max|floor|ceil|multi")
-_GAIN = re.compile(r'\s*R\{"reward"\}\s*(min|max)?\s*=\s*\?\s*\[\s*(S|LRA)\s*\]\s*')
+_LONG_RUN = r'R\{"reward"\}\s*(?:min|max)?\s*(?:=\s*\?|[<>]=?(?P<bound>[^\[\]]+))\s*\[\s*(?:S|LRA)\s*\]'
+_UNBOUNDED_REWARD = re.compile(r'R\{"reward"\}[^\[]*\[(?!\s*(C\s*<|I\s*=))')
+_STEP_BOUND = re.compile(r"\b([CFGU]\s*[<>\[]|I\s*=)")
 
 
 def verify(
@@ -31,18 +33,8 @@ def verify(
     import_extra("stormpy", "storm")
     wanted = [properties] if isinstance(properties, str) else list(properties)
     exported = export(model, fixed_policy(model, policy), rational=True)
-    small = len(model.closed) <= _LARGEST_EXACT
-    questions, shifts = [], []
-    for original in wanted:
-        question = _in_export_names(original, model, exported)
-        # In floating point Storm hangs or errs on negative rewards. A gain can be shifted;
-        # anything else needs the exact mode.
-        shifted = bool(exported.shift and not small and _GAIN.fullmatch(question))
-        if shifted:
-            question = question.replace('"reward"', '"reward_shifted"')
-        exact = small or bool(exported.shift and '{"reward"}' in question)
-        questions.append({"property": question, "exact": exact})
-        shifts.append(float(exported.shift) if shifted else 0)
+    plans = [_question(_in_export_names(p, model, exported), model, exported) for p in wanted]
+    questions, shifts = [plan[0] for plan in plans], [plan[1] for plan in plans]
     answers = _ask(exported.program, questions)
     if "error" in answers:
         cause = _plain(answers["error"])
@@ -50,6 +42,31 @@ def verify(
             raise PrmdslError(f"Storm could not build the model: {cause}")
         raise InputError(f"Storm cannot check `{wanted[answers['at']]}`: {cause}")
     return [v - shift if shift else v for v, shift in zip(answers["values"], shifts, strict=True)]
+
+
+def _question(formula: str, model: Model, exported: Export) -> tuple[dict[str, Any], float]:
+    """What to ask Storm, and what to subtract from its answer.
+
+    In floating point Storm hangs on a negative gain and gets other negative rewards wrong. Its
+    exact mode is right, but too slow for the gain of a model with choices. So a gain is asked
+    of the shifted rewards, and other unbounded sums of negative rewards in the exact mode.
+    """
+    shift = text.number(exported.shift).code
+
+    def shifted(match: re.Match[str]) -> str:
+        result = match[0].replace('"reward"', '"reward_shifted"')
+        if match["bound"]:
+            head, _, tail = result.rpartition(match["bound"])
+            result = f"{head}(({match['bound']})+{shift}){tail}"
+        return result
+
+    exact = len(model.closed) <= _LARGEST_EXACT and not _STEP_BOUND.search(formula)
+    if exact or not exported.shift:
+        return {"property": formula, "exact": exact}, 0
+    gain = re.search(_LONG_RUN, formula)
+    formula = re.sub(_LONG_RUN, shifted, formula)
+    question = {"property": formula, "exact": bool(_UNBOUNDED_REWARD.search(formula))}
+    return question, float(exported.shift) if gain and not gain["bound"] else 0
 
 
 def _plain(error: str) -> str:
@@ -93,6 +110,10 @@ def _in_export_names(original: str, model: Model, exported: Export) -> str:
         if _OPERATOR.fullmatch(name) and (name not in identifiers or _is_operator(name, before, after)):
             unnamed = name[0] == "R" and re.match(r"\s*(=\s*\?|[<>]=?[^\[\]]*\[)", after)
             return f'R{{"reward"}}{name[1:]}' if unnamed else name
+        if match["name"] and name not in identifiers and not after.lstrip().startswith("("):
+            if name not in ("true", "false", *identifiers.values()):
+                hint = f'write the label as "{name}"' if name in names.quoted.by_model_name else None
+                raise refuse(f"unknown name `{name}`; {hint or suggest(name, identifiers, 'names')}")
         return identifiers.get(name, name)
 
     return _WORD.sub(translate, source)
@@ -121,6 +142,8 @@ def _ask(program: str, questions: list[dict[str, Any]]) -> Any:
         script = Path(__file__).with_name("storm_process.py")
         finished = subprocess.run([sys.executable, "-P", script, folder], capture_output=True)
         if not (folder / "answers.json").exists():
-            last = (finished.stderr.decode(errors="replace").strip().splitlines() or [""])[-1]
-            raise PrmdslError(f"Storm stopped with status {finished.returncode} {last}".strip())
+            cause = f"Storm stopped without an answer (status {finished.returncode})"
+            if any(q["exact"] and _UNBOUNDED_REWARD.search(q["property"]) for q in questions):
+                cause += "; it does so when a cycle of negative reward makes the least total infinite"
+            raise PrmdslError(cause)
         return json.loads((folder / "answers.json").read_text())

@@ -20,8 +20,9 @@ def _answer(folder: Path) -> dict[str, Any]:
             build = stormpy.build_model[stormpy.Rational if question["exact"] else float]
             model = build(program, properties[at])
             result = stormpy.model_checking(model, properties[at], only_initial_states=True)
-            value = result.get_value(model.initial_states[0])
-            values.append(value if isinstance(value, bool) else float(value))
+            start = model.initial_states[0]
+            is_number = hasattr(result, "get_value")
+            values.append(float(result.get_value(start)) if is_number else bool(result[start]))
     except Exception as error:  # Storm's errors have no common class.
         return {"error": str(error), "at": at}
     return {"values": values}

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.compiler.graphs import closed_classes, end_components, state_graph
 from prmdsl.compiler.tables import Product
+from prmdsl.errors import InputError
 from prmdsl.files import PathLike
 from prmdsl.model import Model
 from prmdsl.planning.choices import Choices, ConvergenceError, best_total
@@ -122,6 +123,13 @@ def resolve_policy(model: Model, policy: PolicyLike) -> Ints | None:
     if isinstance(policy, str | os.PathLike):
         return load_policy(model, policy)
     return checked_policy(model, policy)
+
+
+def fixed_policy(model: Model, policy: PolicyLike | None) -> Ints | None:
+    """For the uses that need one action in each state. None stays None."""
+    if isinstance(policy, str) and policy == "random":
+        raise InputError("the policy must be `optimal` or a policy file here, not `random`")
+    return None if policy is None else resolve_policy(model, policy)
 
 
 def induced_chain(product: Product, policy: Ints | None) -> tuple[Ints, sparse.csr_array, Floats]:

@@ -15,7 +15,7 @@ from prmdsl.interop.prism.translator import Translator
 from prmdsl.language.program import Automaton
 from prmdsl.language.terms import Slot
 from prmdsl.model import Model
-from prmdsl.planning.gain import PolicyLike, induced_chain, resolve_policy
+from prmdsl.planning.gain import PolicyLike, fixed_policy, induced_chain
 from prmdsl.version import __version__
 
 
@@ -25,12 +25,6 @@ class Export(NamedTuple):
     program: str
     names: Names
     shift: Fraction
-
-
-def fixed_policy(model: Model, policy: PolicyLike | None) -> Ints | None:
-    if isinstance(policy, str) and policy == "random":
-        raise InputError("the policy must be `optimal` or a policy file here, not `random`")
-    return None if policy is None else resolve_policy(model, policy)
 
 
 def to_prism(model: Model, policy: PolicyLike | None = None) -> str:
