@@ -24,8 +24,12 @@ class Rows(NamedTuple):
     visits: Ints
     limit: Ints
     reward_sum: Floats
-    # By row, for a confidence set to fill.
+    # By row, for a confidence set to fill: its size, and how likely unseen outcomes may be.
     radius: Floats
+    unseen: Floats
+    # By row: the outcomes seen when a set was last fitted, and the n at which that last changed.
+    fitted_size: Ints
+    quiet_since: Ints
     # The pool. A confidence set fills `weight`, and may fill `low` and `high`.
     outcome: Ints
     count: Ints
@@ -54,6 +58,9 @@ def new_rows(
         limit=np.zeros_like(size),
         reward_sum=np.zeros(len(size)),
         radius=np.zeros(len(size)),
+        unseen=np.where(exact, 0.0, 1.0),
+        fitted_size=np.zeros_like(size),
+        quiet_since=np.zeros_like(size),
         outcome=outcome.astype(np.int64),
         count=np.zeros(pool, np.int64),
         weight=weight.astype(float),

@@ -13,11 +13,6 @@ from prmdsl.learning.values import rank_values
 
 
 @helper
-def _unvisited(rows: Rows, row: int) -> bool:
-    return bool(rows.visits[row] == 0 and not rows.exact[row])
-
-
-@helper
 def _enter_l1(work: Work, context: int) -> None:
     top = -math.inf
     for following in range(len(work.bias.top)):
@@ -31,7 +26,7 @@ def _worth_l1(work: Work, context: int, row: int) -> float:
     """The world's radius plus the machine's, weighted by how often each label follows."""
     plan, rows, bias, ahead, scratch = work
     radius, size = rows.radius[row], 0
-    if _unvisited(rows, row) or radius >= 2:
+    if rows.size[row] == 0 or radius >= 2:
         return float(ahead.top[0])
     for entry in entries(rows, row):
         following, frequency = rows.outcome[entry], rows.weight[entry]
@@ -61,10 +56,9 @@ def _enter_bernstein(work: Work, context: int) -> None:
     states = bias.value.shape[1]
     for following in range(bias.value.shape[0]):
         step, first = machine_row(plan, context, following), following * states
-        unseen = 1.0 if _unvisited(rows, step) else rows.radius[step]
         for state in range(states):
             ahead.value[0, first + state] = plan.reward[step] + bias.value[following, state]
-            ahead.share[0, first + state] = unseen
+            ahead.share[0, first + state] = rows.unseen[step]
         for inner in entries(rows, step):
             share = rows.weight[inner] + _half_width(rows, inner)
             ahead.share[0, first + rows.outcome[inner]] = share
@@ -95,8 +89,7 @@ def _worth_bernstein(work: Work, context: int, row: int) -> float:
             scratch.key[size] = -ahead.position[0, outcome]
             scratch.mass[size] = centre + width - low
             size += 1
-    unseen = 1.0 if _unvisited(rows, row) else rows.radius[row]
-    return total + bernstein.pour(left, unseen, ahead, 0, scratch, size)
+    return total + bernstein.pour(left, rows.unseen[row], ahead, 0, scratch, size)
 
 
 L1_SURROGATE = Optimism("surrogate_l1", l1.fit, _enter_l1, _worth_l1, joint=True)

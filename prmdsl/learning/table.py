@@ -21,7 +21,7 @@ class Recipe(NamedTuple):
 
 
 _L1, _BERNSTEIN, _KL = nested(L1), nested(BERNSTEIN), nested(KL)
-_EAGER = 0.25
+_EAGER = 0.125
 
 RECIPES = {
     "ucrl-prm-l1": Recipe("structure", L1_SURROGATE),

@@ -1,7 +1,7 @@
 """An interval for each outcome, from Bernstein's inequality with peeling.
 
 The interval holds each x with |p - x| <= sqrt(2 x (1 - x) b / n) + b / (3 n). Its 2m ends share
-the row's d. `radius` holds the upper end that all unseen outcomes have.
+the row's d. `unseen` holds the upper end that all unseen outcomes have.
 """
 
 import math
@@ -28,7 +28,7 @@ def fit(rows: Rows, row: int) -> None:
     peeling = math.log(n + 1) * math.log(_ETA * n) / math.log(_ETA) ** 2
     b = _ETA * (math.log(2 * rows.possible[row] * peeling) + rows.log_inverse_share[row])
     fill_frequencies(rows, row)
-    rows.radius[row] = _upper_end(0.0, b / n)
+    rows.unseen[row] = _upper_end(0.0, b / n)
     for entry in entries(rows, row):
         rows.high[entry] = _upper_end(rows.weight[entry], b / n)
         rows.low[entry] = 1 - _upper_end(1 - rows.weight[entry], b / n)
@@ -82,7 +82,7 @@ def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch)
         left -= rows.low[entry]
         scratch.key[entry - rows.start[row]] = -values.position[vector, outcome]
         scratch.mass[entry - rows.start[row]] = rows.high[entry] - rows.low[entry]
-    return total + pour(left, rows.radius[row], values, vector, scratch, rows.size[row])
+    return total + pour(left, rows.unseen[row], values, vector, scratch, rows.size[row])
 
 
 BERNSTEIN = ConfidenceSet("bernstein", fit, maximum, needs_ranks=True)

@@ -1,12 +1,15 @@
-"""A Kullback-Leibler ball from a mixture martingale. docs/learners.md has the argument.
+"""A Kullback-Leibler ball, with a cap on the outcomes not yet seen. Neither grows with m.
 
-The mixture predicts only whether each draw repeats an earlier outcome, and which. It does not
-pay for naming a new one, so the ball does not grow with m. With counts n_i of K seen outcomes,
-N = n - K repeats and p_i = (n_i - 1) / N, the set is KL(p || x) <= radius, where
+docs/learners.md has the argument. Each number K of seen outcomes has its own share of d, in
+proportion to 1 / (K (K + 1)), and the ball and the cap take half of it each: call that e.
 
-    N * radius = sum (n_i - 1) log p_i - log mixture + log(1 / d)
+The ball comes from a martingale that predicts only which draws repeat which earlier ones. With
+counts n_i, N = n - K repeats and p_i = (n_i - 1) / N, it is KL(p || x) <= radius, where
 
-The mixture draws a support size k <= m with weight 1 / (k (k + 1)), then a Dirichlet on it.
+    N * radius = sum (n_i - 1) log p_i - log(K! (K - 1)! prod n_i! / (n + K - 1)!) + log(1 / e)
+
+After w draws with nothing new, the cap on all unseen outcomes together is 1 - e^(1 / w).
+
 The greatest expectation of v over the ball is
 
     min over nu >= max v  of  nu - exp(sum p_i log(nu - v_i) - radius)
@@ -21,31 +24,35 @@ from prmdsl.learning.rows import Rows, entries
 from prmdsl.learning.sets import ConfidenceSet
 from prmdsl.learning.values import Scratch, Values
 
-_CONCENTRATION = 1.0
 _NEWTON_STEPS = 60
 
 
 @helper
 def fit(rows: Rows, row: int) -> None:
     n, seen, m = rows.visits[row], rows.size[row], rows.possible[row]
-    repeats, a = n - seen, _CONCENTRATION
-    # The term k = K alone: leaving out the others only widens the ball.
-    log_prior = math.log((m + 1) / m / (seen * (seen + 1)))
-    log_mixture = log_prior + math.lgamma(seen + 1) + math.lgamma(seen * a) - math.lgamma(n + seen * a)
-    log_likelihood = 0.0
+    if seen != rows.fitted_size[row]:
+        rows.fitted_size[row], rows.quiet_since[row] = seen, n
+    # With one outcome seen the ball is the cap, and with all seen there is nothing to cap.
+    capped = 1 < seen < m
+    level = rows.log_inverse_share[row] + math.log((1 + capped) * seen * (seen + 1) * m / (m + 1))
+    repeats = n - seen
+    threshold = level - math.lgamma(seen + 1) - math.lgamma(seen) + math.lgamma(n + seen)
     for entry in entries(rows, row):
         count = rows.count[entry]
-        log_mixture += math.lgamma(count + a) - math.lgamma(a)
         rows.weight[entry] = (count - 1) / max(repeats, 1)
+        threshold -= math.lgamma(count + 1)
         if count > 1:
-            log_likelihood += (count - 1) * math.log(rows.weight[entry])
-    threshold = log_likelihood - log_mixture + rows.log_inverse_share[row]
+            threshold += (count - 1) * math.log(rows.weight[entry])
+        else:
+            capped = False  # The maximum cannot tell an outcome seen once from an unseen one.
     rows.radius[row] = threshold / repeats if repeats else math.inf
+    quiet = n - rows.quiet_since[row]
+    rows.unseen[row] = -math.expm1(-level / quiet) if capped and quiet else 1.0
 
 
 @helper
 def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
-    top, radius = values.top[vector], rows.radius[row]
+    top, radius, cap = values.top[vector], rows.radius[row], rows.unseen[row]
     size, mean, best, worst = 0, 0.0, -math.inf, math.inf
     for entry in entries(rows, row):
         if rows.weight[entry] > 0:
@@ -57,48 +64,58 @@ def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch)
     if top - worst <= scratch.tolerance[0]:
         return float(top)
     if best == worst:
-        return float(top - (top - best) * math.exp(-radius))
+        return float(best + (top - best) * min(cap, 1 - math.exp(-radius)))
     variance = 0.0
     for index in range(size):
         variance += scratch.mass[index] * (scratch.key[index] - mean) ** 2
         scratch.key[index] = best - scratch.key[index]
+    # z is nu - best. At z = top - best, the slope is the mass that the ball would send to `top`.
+    pole = 1e-12 * (best - worst)
+    least, sent = max(top - best, pole), 0.0
+    if top > best:
+        value, slope, _ = _dual(scratch, size, radius, least)
+        if 0 <= slope <= cap:
+            return float(best + value)
+        if slope > cap:
+            least, sent, radius = pole, cap, max(radius + math.log1p(-cap), 1e-300)
     guess = mean - best + math.sqrt(variance / (2 * radius))
-    least = max(top - best, 1e-12 * (best - worst))
-    if guess < best - mean:  # Too near the pole at `best` for that guess to hold.
+    if guess < best - mean:  # Too near the pole for that guess to hold.
         guess = (best - mean) * min(1.0, 0.2 / radius)
-    return float(min(top, best + _dual(scratch, size, radius, least, max(guess, least))))
+    seen = best + _least_dual(scratch, size, radius, least, max(guess, least))
+    return float(min(top, sent * top + (1 - sent) * seen))
 
 
 @helper
-def _dual(scratch: Scratch, size: int, radius: float, least: float, z: float) -> float:
-    """The least f(z) = z - exp(sum p_i log(z + key_i) - radius) over z >= least, from above.
+def _dual(scratch: Scratch, size: int, radius: float, z: float) -> tuple[float, float, float]:
+    """f(z) = z - exp(sum p_i log(z + key_i) - radius), its slope 1 - exp(h), and -dh / dlog z."""
+    logs, first, second = -radius, 0.0, 0.0
+    for index in range(size):
+        ratio = 1.0
+        if scratch.key[index] > 0:
+            ratio = z / (z + scratch.key[index])
+            logs -= scratch.mass[index] * math.log(ratio)
+        first += scratch.mass[index] * ratio
+        second += scratch.mass[index] * ratio * ratio
+    growth = math.exp(logs)
+    return z - z * growth, 1 - growth * first, second / first - first
 
-    f is convex, and its slope is 1 - exp(h). Newton's steps for h = 0 go along log z.
-    """
+
+@helper
+def _least_dual(scratch: Scratch, size: int, radius: float, least: float, z: float) -> float:
+    """The least of the convex f over z >= least, from above, by bracketed Newton steps on h."""
     below, above, result = 0.0, math.inf, math.inf
     for _ in range(_NEWTON_STEPS):
-        logs, first, second = -radius, 0.0, 0.0
-        for index in range(size):
-            if scratch.key[index] > 0:
-                ratio = z / (z + scratch.key[index])
-                logs -= scratch.mass[index] * math.log(ratio)
-            else:
-                ratio = 1.0
-            first += scratch.mass[index] * ratio
-            second += scratch.mass[index] * ratio * ratio
-        growth = math.exp(logs)
-        result = min(result, z - z * growth)
-        slope = 1 - growth * first
+        value, slope, curvature = _dual(scratch, size, radius, z)
+        result = min(result, value)
         if slope >= 0:
             above = z
         else:
             below = z
         if abs(slope) * (above - max(below, least)) <= scratch.tolerance[0] or slope == 0:
             break
-        curvature = second / first - first
         if abs(slope) < 0.3 * curvature and slope * slope * z <= scratch.tolerance[0] * curvature:
             break
-        step = math.log(growth * first) / max(curvature, 1e-300)
+        step = math.log1p(-slope) / max(curvature, 1e-300)
         z = max(z * math.exp(min(max(step, -30.0), 3.0)), least)
         if not below < z < above:
             z = math.sqrt(max(below, least) * above) if above < math.inf else 2 * below
