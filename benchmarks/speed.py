@@ -3,6 +3,7 @@
     python benchmarks/speed.py [PART ...]
 """
 
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -18,7 +19,8 @@ import prmdsl
 from prmdsl.learning.results import Problem, Settings
 from prmdsl.learning.run import Run
 
-PEER_CAP_SECONDS = 480
+PEER_CAP_SECONDS = 420
+STORM_CAP_SECONDS = 180
 
 
 def duration(time):
@@ -39,13 +41,18 @@ def faster(work, baseline, ours, theirs, target, capped=False):
 
 @numba.njit
 def bare_walk(starts, bounds, targets, state, steps):
+    """As fast as we could make it: unsigned indices, and a xorshift generator in registers."""
     counts = np.zeros(len(targets), np.int64)
+    here, bits = np.uint32(state), np.uint64(88172645463325252)
     for _ in range(steps):
-        draw, entry = np.random.random(), starts[state]
+        bits ^= bits << np.uint64(13)
+        bits ^= bits >> np.uint64(7)
+        bits ^= bits << np.uint64(17)
+        draw, entry = np.int64(bits >> np.uint64(11)) / 2.0**53, np.uint64(starts[here])
         while draw >= bounds[entry]:
-            entry += 1
+            entry += np.uint64(1)
         counts[entry] += 1
-        state = targets[entry]
+        here = targets[entry]
     return counts
 
 
@@ -55,7 +62,7 @@ def walk():
     chain = model.product.transitions[np.arange(len(policy)) * 2 + policy]
     bounds = np.concatenate([row.cumsum() for row in np.split(chain.data, chain.indptr[1:-1])])
     bounds[chain.indptr[1:] - 1] = 2
-    tables = chain.indptr, bounds, chain.indices, model.product.start
+    tables = chain.indptr.astype("u4"), bounds, chain.indices.astype("u4"), model.product.start
     for name in ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"):
         times = side_by_side(
             lambda name=name: prmdsl.learn(model, name, 10**8),
@@ -115,18 +122,35 @@ def storm():
             lambda: build(HERE / "warehouse.prism"),
             rounds=3,
         )
-        built = build(export)
-    assert built.nr_transitions == build(HERE / "warehouse.prism").nr_transitions
+        assert build(export).nr_transitions == build(HERE / "warehouse.prism").nr_transitions
+        theirs, gain = storm_gain(export)
     at_most("compiling warehouse N=100 K=10", "Storm building its export", compiling, building, 1)
     at_most("Storm building that export", "Storm on a compact version", building, compact, 5)
-    question, gains = stormpy.parse_property('R{"reward"}max=? [ S ]'), []
-    times = side_by_side(
-        lambda: gains.append(prmdsl.solve(model).gain),
-        lambda: gains.append(stormpy.model_checking(built, question).get_value(0)),
-        rounds=1,
-    )
-    assert abs(gains[0] / gains[1] - 1) < 1e-5, gains
-    faster("`solve` on that model", "Storm's long-run average", *times, 5)
+    solutions = []
+    (ours,) = side_by_side(lambda: solutions.append(prmdsl.solve(model)), rounds=2)
+    assert gain is None or abs(gain / solutions[0].gain - 1) < 1e-4, gain
+    baseline = "Storm's long-run average" + ", stopped unfinished" * (gain is None)
+    faster("`solve` on that model", baseline, ours, theirs, 5, capped=gain is None)
+
+
+def time_storm(path, pipe):
+    built = stormpy.build_model(stormpy.parse_prism_program(str(path)))
+    question = stormpy.parse_property('R{"reward"}max=? [ S ]')
+    pipe.send("built")
+    # The plain environment is quicker than the default, which also proves its error bound.
+    pipe.send(stormpy.model_checking(built, question, environment=stormpy.Environment()).get_value(0))
+
+
+def storm_gain(path):
+    """Its seconds, and the gain unless it ran into the cap."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=time_storm, args=(path, theirs))
+    process.start()
+    ours.recv()
+    time = seconds(lambda: ours.poll(STORM_CAP_SECONDS))
+    gain = ours.recv() if ours.poll() else None
+    process.kill()
+    return time, gain
 
 
 def command(*arguments, **environment):

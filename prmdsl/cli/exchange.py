@@ -2,7 +2,6 @@
 
 import math
 import sys
-from pathlib import Path
 
 import click
 
@@ -10,7 +9,6 @@ from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import deliver, show_json, show_table
 from prmdsl.figures import check_picture_path
-from prmdsl.files import check_writable
 
 _output = click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write here, not to standard output.")
 
@@ -35,10 +33,7 @@ def export(source: ModelFile, output: str | None, policy: str | None, **formats:
         raise click.UsageError("--dot writes the machine alone; `prmdsl draw` shows a policy")
     if formats["npz"] and output is None and sys.stdout.isatty():
         raise click.UsageError("--npz is binary: give -o FILE, or redirect the output")
-    if output not in (None, "-"):
-        check_writable(str(output))
-        if Path(str(output)).resolve() == Path(source.path).resolve():
-            raise click.UsageError(f"-o {output} would overwrite the model")
+    source.check_output(None if output == "-" else output)
     model = source.load()
     if formats["dot"]:
         deliver(dot.to_dot(model), output)

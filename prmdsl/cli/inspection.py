@@ -7,7 +7,6 @@ import click
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import progress_bar, show_diagnostics, show_json, show_message, show_table
-from prmdsl.files import check_writable
 from prmdsl.language.diagnostics import ModelError
 
 _SIZES = ("observations", "actions", "machine_states", "product_states")
@@ -47,8 +46,7 @@ def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
     from prmdsl import policies
     from prmdsl.planning import gain
 
-    if save_policy is not None:
-        check_writable(save_policy)
+    source.check_output(save_policy)
     model = source.load()
     solution = gain.solve(model)
     if save_policy is not None:
@@ -100,6 +98,7 @@ def simulate(
     """Run a policy and compare its reward with its exact gain."""
     from prmdsl.simulation import simulate as simulation
 
+    source.check_output(trace)
     model = source.load()
     with progress_bar("simulating", steps) as advance:
         result = simulation.simulate(model, policy, steps, seed, trace=trace, progress=advance)

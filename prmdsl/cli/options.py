@@ -2,6 +2,7 @@
 
 import decimal
 import functools
+import os
 import re
 from collections.abc import Callable
 from fractions import Fraction
@@ -12,6 +13,7 @@ from click.shell_completion import CompletionItem
 
 from prmdsl.cli.output import show_diagnostics, show_message
 from prmdsl.errors import InputError, checked_delta, whole_number
+from prmdsl.files import check_writable
 from prmdsl.language import limits
 from prmdsl.learning.names import LEARNERS, checked_learner
 
@@ -74,6 +76,13 @@ class ModelFile(NamedTuple):
     path: str
     params: dict[str, Any]
     max_states: int
+
+    def check_output(self, path: str | None) -> None:
+        """Refuses, before any work, an output that cannot be written or is the model itself."""
+        if path is not None:
+            if os.path.realpath(path) == os.path.realpath(self.path):
+                raise click.UsageError(f"writing {path} would overwrite the model")
+            check_writable(path)
 
     def compile(self) -> "Model":
         from prmdsl.model import load

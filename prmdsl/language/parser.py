@@ -62,7 +62,7 @@ class _Recovery:
         self.source = source
         self.report = report
         self.lines = iter(lines)
-        self.unclosed = sum(line.count("{") - line.count("}") for line in lines)  # type: ignore[arg-type]
+        self.unclosed = sum((line[-2] == "{") - (line[0] == "}") for line in lines)
         self.parser = _lark().parse_interactive("")
         self.kept: list[Line] = []
         self.open_blocks: list[Line] = []
@@ -116,7 +116,7 @@ class _Recovery:
         block = str(self.open_blocks[-1][0]) if self.open_blocks else None
         if not (self.orphans and line[0] not in DECLARATIONS):
             index = next(i for i, token in enumerate(line) if token is error.token)
-            accepted = error.interactive_parser.accepts()  # type: ignore[union-attr]
+            accepted = _feed(self.parser.copy(deepcopy_values=False), [line[:index]]).accepts()
             mistake = syntax_errors.explain(
                 syntax_errors.Failure(self.source, line, index, accepted, block)
             )

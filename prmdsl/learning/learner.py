@@ -19,6 +19,8 @@ from prmdsl.learning.rows import add, entries
 from prmdsl.learning.table import RECIPES, Recipe
 
 _NEVER = 2**62
+# Fewer visits than this hardly move a set, so every learner waits for them, or for doubling.
+_FEW_VISITS = 4
 
 
 def reward_radius(visits: Ints, deviation: float, log_inverse_share: float) -> Floats:
@@ -91,7 +93,8 @@ class Learner:
         self.optimistic_gain = gain + self._structure.lowest_reward
         self.capped_plans += not converged
         self.planner.choose(precision, self._generator.random(len(self.planner.worths)), self._policy)
-        growth = np.maximum((self._recipe.growth * rows.visits).astype(np.int64), 1)
+        eager = (self._recipe.growth * rows.visits).astype(np.int64)
+        growth = np.maximum(eager, np.minimum(np.maximum(rows.visits, 1), _FEW_VISITS))
         rows.limit[:] = np.where(self._ends_episodes, rows.visits + growth, _NEVER)
         self._episode_start = self._steps
         self.episodes += 1

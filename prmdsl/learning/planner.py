@@ -6,7 +6,6 @@ so is every state outside it: a learner that hoped for those would have linear r
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from prmdsl.learning.values import find_top, new_scratch, new_values, rank_value
 
 _DAMPING = 0.9
 # An inner maximum may overshoot by this share of the precision, and actions this close are tied.
-_INNER_TOLERANCE = 1e-3
+_INNER_TOLERANCE = 0.05
 _TIE = 1e-6
 # A kernel returns after this many backups, so that Ctrl-C is heard.
 _BACKUPS_PER_CALL = 10**6

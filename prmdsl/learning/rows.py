@@ -24,9 +24,11 @@ class Rows(NamedTuple):
     visits: Ints
     limit: Ints
     reward_sum: Floats
-    # By row, for a confidence set to fill: its size, and how likely unseen outcomes may be.
+    # By row, for a confidence set to fill: its size, how likely unseen outcomes may be, and the
+    # size that is left once they are that likely.
     radius: Floats
     unseen: Floats
+    radius_left: Floats
     # By row: the outcomes seen when a set was last fitted, and the n at which that last changed.
     fitted_size: Ints
     quiet_since: Ints
@@ -59,6 +61,7 @@ def new_rows(
         reward_sum=np.zeros(len(size)),
         radius=np.zeros(len(size)),
         unseen=np.where(exact, 0.0, 1.0),
+        radius_left=np.zeros(len(size)),
         fitted_size=np.zeros_like(size),
         quiet_since=np.zeros_like(size),
         outcome=outcome.astype(np.int64),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from prmdsl.arrays import Ints
+from prmdsl.compiler.tables import all_moves
 from prmdsl.errors import checked_delta, checked_seed, whole_number
 from prmdsl.jit import stopwatch
 from prmdsl.learning.learner import Learner, run_generators
@@ -15,7 +16,6 @@ from prmdsl.learning.table import RECIPES
 from prmdsl.model import Model
 from prmdsl.planning.gain import chain_gain
 from prmdsl.simulation.walker import Walker
-from prmdsl.compiler.tables import all_moves
 
 # The simulator reports back at least this often.
 _LONGEST_STRETCH = 2**21

@@ -10,12 +10,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from prmdsl.arrays import Floats, Ints
+from prmdsl.compiler.tables import Moves, all_moves
 from prmdsl.errors import checked_seed, whole_number
 from prmdsl.files import PathLike, check_writable, writing
 from prmdsl.model import Model
 from prmdsl.planning.gain import PolicyLike, chain_gain, resolve_policy
 from prmdsl.simulation.walker import Walker
-from prmdsl.compiler.tables import Moves, all_moves
 from prmdsl.summary import Summarised
 
 _FIRST_STEPS = 10

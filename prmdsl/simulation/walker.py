@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Array, Floats, Ints, find, starts_of
-from prmdsl.compiler.rewards import Rewards
+from prmdsl.arrays import Array, Floats, Ints
 from prmdsl.compiler.tables import Moves, Product
 from prmdsl.jit import kernel
 

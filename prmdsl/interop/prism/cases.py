@@ -101,38 +101,35 @@ def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) 
     values = np.array(probabilities(rule, domain, rows))
     if (values == values[:, :1]).all():
         amounts = [Amount.exactly(part) for part in text.summing_to_one(values[:, 0].tolist())]
+        possible = [text.TRUE] * len(amounts)
     else:
-        amounts = [Amount(part) for part in _varying(rule, domain, rows, translate)]
+        amounts, possible = _varying(rule, domain, rows, translate)
     return [
-        Branch(
-            amount,
-            text.TRUE if value.all() else text.compare(amount.text, ">", text.ZERO),
-            outcome.updates,
-            _mean(outcome.reward, translate),
-            rows[value > 0],
-        )
-        for outcome, amount, value in zip(rule.outcomes, amounts, values, strict=True)
+        Branch(amount, where, outcome.updates, _mean(outcome.reward, translate), rows[value > 0])
+        for outcome, amount, where, value in zip(rule.outcomes, amounts, possible, values, strict=True)
         if value.any()
     ]
 
 
-def _varying(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) -> list[Text]:
+def _varying(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) -> tuple[list[Amount], list[Text]]:
+    """The probabilities of a rule that read the state, and where each is positive."""
     stated = [outcome.probability for outcome in rule.outcomes if outcome.probability]
-    parts = [translate(term) for term in stated]
+    parts = [translate.amount(term) for term in stated]
     values = [domain.value(term, rows) for term in stated]
     if len(stated) < len(rule.outcomes):
         parts.append(text.plus(Text("1"), text.chain("+", text.SUM, parts), "-"))
         rest = 1 - np.sum(values, axis=0)
         values.append(np.where(rest > ELSE_DUST, rest, 0))
+    possible = [text.TRUE] * len(parts)
     for index, (part, value) in enumerate(zip(parts, values, strict=True)):
         if (value <= 0).any():  # Rounding must not turn a 0 into a transition.
             dust = min(ELSE_DUST, value[value > 0].min(initial=1) / 2)
-            positive = text.compare(part, ">", text.number(text.fraction(float(dust))))
-            parts[index] = text.choice(positive, part, text.ZERO)
+            possible[index] = text.compare(part, ">", text.number(text.fraction(float(dust))))
+            parts[index] = text.choice(possible[index], part, text.ZERO)
     if (np.abs(np.sum(values, axis=0) - 1) > _LARGEST_SUM_ERROR).any():
         total = text.chain("+", text.SUM, parts)
-        return [text.times(part, total, "/") for part in parts]
-    return parts
+        parts = [text.times(part, total, "/") for part in parts]
+    return [Amount(part) for part in parts], possible
 
 
 def _mean(reward: Reward | None, translate: Translator) -> Amount:
@@ -145,4 +142,4 @@ def _mean(reward: Reward | None, translate: Translator) -> Amount:
         mean = terms.apply("/", ratio, span)
     if mean.is_constant:
         return Amount.exactly(text.fraction(float(mean.value)))
-    return Amount(translate(mean))
+    return Amount(translate.amount(mean))

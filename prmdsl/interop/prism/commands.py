@@ -46,11 +46,11 @@ class Commands:
             if program.reads_next:
                 outcomes = self._joint(action, case, chosen)
             else:
-                outcomes = [(branch.probability, branch.updates) for branch in case.branches]
+                outcomes = [(b.probability, self._effects(b)) for b in case.branches]
             self.world.append(self._command(action, text.all_of(allowed, case.guard), outcomes))
         if not program.reads_next:
             for case in self._machine_cases(chosen, np.arange(len(model.closed))):
-                outcomes = [(branch.probability, branch.updates) for branch in case.branches]
+                outcomes = [(b.probability, self._effects(b)) for b in case.branches]
                 self.machine.append(self._command(action, case.guard, outcomes))
                 for branch in case.branches:
                     guard = text.all_of(case.guard, branch.possible)
@@ -79,7 +79,7 @@ class Commands:
 
     def _joint(
         self, action: str, case: Case, chosen: dict[Slot, Term]
-    ) -> list[tuple[Amount, tuple[Update, ...]]]:
+    ) -> list[tuple[Amount, list[str]]]:
         outcomes = []
         observation = self.translate.model.product.observation
         for move in case.branches:
@@ -92,20 +92,26 @@ class Commands:
                     guard = text.all_of(case.guard, when, branch.possible)
                     self.payments.append(Payment(action, guard, both, branch.mean_reward))
                     guarded = Amount(text.choice(when, both.text, text.ZERO))
-                    outcomes.append((guarded, move.updates + branch.updates))
+                    outcomes.append((guarded, self._effects(move) + self._effects(branch)))
         return outcomes
 
+    def _effects(self, branch: Branch) -> list[str]:
+        """Storm applies a synchronised update even at probability 0, so there it must stay in range."""
+        effects = []
+        for update in branch.updates:
+            name, value = self.translate.names.variable[update.variable], self.translate(_whole(update))
+            if update.variable.kind == "int" and not update.value.is_constant:
+                value = text.choice(branch.possible, value, Text(name))
+            effects.append(f"({name}'={value.within(text.SUM)})")
+        return effects
+
     def _command(
-        self, action: str, guard: Text, outcomes: list[tuple[Amount, tuple[Update, ...]]]
+        self, action: str, guard: Text, outcomes: list[tuple[Amount, list[str]]]
     ) -> str:
         parts = []
-        for probability, updates in outcomes:
-            effects = " & ".join(
-                f"({self.translate.names.variable[u.variable]}'={self.translate(_whole(u)).within(text.SUM)})"
-                for u in updates
-            )
-            weight = probability.text.within(text.PRODUCT)
-            parts.append((effects or "true") if weight == "1" and len(outcomes) == 1 else f"{weight}:{effects or 'true'}")
+        for probability, effects in outcomes:
+            weight, update = probability.text.within(text.PRODUCT), " & ".join(effects) or "true"
+            parts.append(update if weight == "1" and len(outcomes) == 1 else f"{weight}:{update}")
         head = f"  [{action}] {guard.within(text.OR)} ->"
         if len(head) + sum(map(len, parts)) <= _LINE_WIDTH:
             return f"{head} {' + '.join(parts)};"

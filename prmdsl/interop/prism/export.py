@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.arrays import Ints
-from prmdsl.errors import InputError, PrmdslError
+from prmdsl.errors import PrmdslError
 from prmdsl.interop.prism import text
 from prmdsl.interop.prism.commands import Commands, Payment
 from prmdsl.interop.prism.names import Names

@@ -15,15 +15,16 @@ _RESERVED = re.compile(
     | stochastic | system | time | steps | rew | multi | quantile | true | false
     | (min|max){1,2} | floor | ceil | round | pow | mod | log | sqrt | sin | cos
     | atLeastOneOf | atMostOneOf | exactlyOneOf
-    | end(init|invariant|module|observables|player|rewards|system)\w*
     """,
     re.VERBOSE,
 )
 
 
-def _ascii(name: str) -> str:
+def _spellable(name: str) -> str:
     letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return "".join(c if re.fullmatch(r"\w", c, re.ASCII) else f"u{ord(c):04x}" for c in letters)
+    plain = "".join(c if re.fullmatch(r"\w", c, re.ASCII) else f"u{ord(c):04x}" for c in letters)
+    # Storm takes these for the end of a block even in the middle of a name.
+    return re.sub(r"end(?=init|invariant|module|observables|player|rewards|system)", "end_", plain)
 
 
 class Namespace:
@@ -35,7 +36,7 @@ class Namespace:
         self.renamings: list[str] = []
 
     def fresh(self, wish: str) -> str:
-        stem = _ascii(wish)
+        stem = _spellable(wish)
         name = stem = f"my_{stem}" if _RESERVED.fullmatch(stem) else stem
         while name in self._taken:
             self._next_suffix[stem] = self._next_suffix.get(stem, 1) + 1
@@ -47,7 +48,7 @@ class Namespace:
         """Spells each (role, name). The names that are legal as they stand go first."""
         spelled: dict[int, str] = {}
         for index, (_, name) in enumerate(wishes):
-            if name not in self._taken and name == _ascii(name) and not _RESERVED.fullmatch(name):
+            if name not in self._taken and name == _spellable(name) and not _RESERVED.fullmatch(name):
                 spelled[index] = self.fresh(name)
         for index, (role, name) in enumerate(wishes):
             if index not in spelled:

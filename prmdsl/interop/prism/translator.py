@@ -31,7 +31,8 @@ class Translator:
         self.names = names
         self.rational = rational
         self.formulas: dict[tuple[str, str], str] = {}
-        self._translated: dict[Term, Text] = {}
+        self._translated: dict[tuple[Term, bool], Text] = {}
+        self._in_amount = False
         self._world_slots = {Slot(variable) for variable in model.program.world.variables}
 
     def on_observations(self, observations: Ints) -> Evaluator:
@@ -80,13 +81,21 @@ class Translator:
         return text.table(axes, points[known], values[known])
 
     def __call__(self, term: Term) -> Text:
-        if term not in self._translated:
+        key = term, self._in_amount
+        if key not in self._translated:
             result = self._word_for_word(term)
             if result is None:
                 domain = self._domain(term)
                 result = self.tabulate(term.reads, domain, domain.everywhere(term))
-            self._translated[term] = result
-        return self._translated[term]
+            self._translated[key] = result
+        return self._translated[key]
+
+    def amount(self, term: Term) -> Text:
+        """A probability or a reward, where Storm's exact mode cannot take `mod`."""
+        self._in_amount = True
+        result = self(term)
+        self._in_amount = False
+        return result
 
     def _overflows(self, term: Term) -> bool:
         if term.type != "int" or term.operator in ("read", "%"):
@@ -182,7 +191,8 @@ class Translator:
             case "//":
                 return text.call("floor", text.times(first, last, "/"))
             case "%":
-                if (np.array(self._operand_values(term)) >= [[0], [1]]).all():
+                positive = (np.array(self._operand_values(term)) >= [[0], [1]]).all()
+                if positive and not self._in_amount:
                     return text.call("mod", first, last)
                 quotient = text.call("floor", text.times(first, last, "/"))
                 return text.plus(first, text.times(last, quotient), "-")

@@ -47,7 +47,9 @@ def fit(rows: Rows, row: int) -> None:
             capped = False  # The maximum cannot tell an outcome seen once from an unseen one.
     rows.radius[row] = threshold / repeats if repeats else math.inf
     quiet = n - rows.quiet_since[row]
-    rows.unseen[row] = -math.expm1(-level / quiet) if capped and quiet else 1.0
+    cap_radius = level / quiet if capped and quiet else math.inf
+    rows.unseen[row] = -math.expm1(-min(cap_radius, rows.radius[row]))
+    rows.radius_left[row] = max(0.0, rows.radius[row] - cap_radius) if repeats else 0.0
 
 
 @helper
@@ -64,24 +66,31 @@ def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch)
     if top - worst <= scratch.tolerance[0]:
         return float(top)
     if best == worst:
-        return float(best + (top - best) * min(cap, 1 - math.exp(-radius)))
+        return float(best + (top - best) * cap)
     variance = 0.0
     for index in range(size):
         variance += scratch.mass[index] * (scratch.key[index] - mean) ** 2
         scratch.key[index] = best - scratch.key[index]
     # z is nu - best. At z = top - best, the slope is the mass that the ball would send to `top`.
-    pole = 1e-12 * (best - worst)
+    pole, left = 1e-12 * (best - worst), rows.radius_left[row]
     least, sent = max(top - best, pole), 0.0
     if top > best:
-        value, slope, _ = _dual(scratch, size, radius, least)
-        if 0 <= slope <= cap:
-            return float(best + value)
-        if slope > cap:
-            least, sent, radius = pole, cap, max(radius + math.log1p(-cap), 1e-300)
-    guess = mean - best + math.sqrt(variance / (2 * radius))
-    if guess < best - mean:  # Too near the pole for that guess to hold.
-        guess = (best - mean) * min(1.0, 0.2 / radius)
-    seen = best + _least_dual(scratch, size, radius, least, max(guess, least))
+        over_cap = variance < left * least * (top - mean)  # Enough for it, and needs no logarithm.
+        if not over_cap:
+            value, slope, _ = _dual(scratch, size, radius, least)
+            over_cap = slope > cap and left > 0
+            if slope >= 0 and not over_cap:
+                return float(best + value)
+        if over_cap:
+            least, sent, radius = pole, cap, left
+    if radius * (least + best - worst) <= scratch.tolerance[0]:
+        # A Bernstein-like bound, whose excess is at most the left side above.
+        seen = mean + math.sqrt(2 * radius * variance) + radius * (least + best - mean)
+    else:
+        guess = mean - best + math.sqrt(variance / (2 * radius))
+        if guess < best - mean:  # Too near the pole for that guess to hold.
+            guess = (best - mean) * min(1.0, 0.2 / radius)
+        seen = best + _least_dual(scratch, size, radius, least, max(guess, least))
     return float(min(top, sent * top + (1 - sent) * seen))
 
 

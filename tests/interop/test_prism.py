@@ -1,0 +1,100 @@
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+import prmdsl
+from tests.support.models import REFERENCE, TASKS, each_reference, load, load_reference, small
+from tests.support.oracles import storm_build, storm_value
+from tests.support.random_models import sketches
+
+
+def storm_gain(text, folder):
+    shift = re.search(r'"reward_shifted" adds (\S+)', text)
+    name, best = "reward_shifted" if shift else "reward", "max" * ("\nmdp\n" in text)
+    value = storm_value(storm_build(text, folder), f'R{{"{name}"}}{best}=? [ S ]')
+    return value - (float(shift[1]) if shift else 0)
+
+
+def check_export(model, folder):
+    text, product = prmdsl.to_prism(model), model.product
+    assert text.isascii()
+    for exact in (False, True)[: 1 + (not re.search(r"(pow|log)\(", text))]:
+        built = storm_build(text, folder, exact)
+        sizes = built.nr_states, built.nr_choices, built.nr_transitions
+        assert sizes == (len(product.rewards), product.rewards.size, product.transitions.nnz)
+    total = np.zeros(len(product.rewards))
+    for _ in range(5):
+        total = (product.rewards + (product.transitions @ total).reshape(product.rewards.shape)).max(1)
+    assert storm_value(built, 'R{"reward"}max=? [ C<=5 ]') == pytest.approx(total[product.start], rel=1e-12, abs=1e-9)
+    # Storm's long-run average is right to 1e-6 of the shifted gain.
+    scale = np.ptp(np.r_[model.machine.rewards.means, 0])
+    assert storm_gain(text, folder) == pytest.approx(prmdsl.solve(model).gain, abs=2e-6 * scale + 1e-12)
+
+
+@each_reference(REFERENCE["models"])
+def test_storm_finds_the_reference_size_and_gain(entry, tmp_path):
+    text = prmdsl.to_prism(load_reference(entry))
+    assert storm_build(text, tmp_path, exact=True).nr_states == entry["product_states"]
+    assert storm_gain(text, tmp_path) == pytest.approx(entry["gain"], rel=1e-6)
+
+
+@pytest.mark.parametrize("path", TASKS, ids=lambda path: path.stem)
+def test_bundled_models_and_their_optimal_chains(path, tmp_path):
+    model = prmdsl.load(path)
+    check_export(model, tmp_path)
+    chain = prmdsl.to_prism(model, "optimal")
+    assert "\ndtmc\n" in chain
+    assert storm_gain(chain, tmp_path) == pytest.approx(prmdsl.solve(model).gain, rel=1e-6)
+
+
+@given(sketches)
+def test_storm_agrees_on_random_models(tmp_path_factory, sketch):
+    check_export(prmdsl.loads(sketch.text), tmp_path_factory.getbasetemp())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        small("on any -> x = (x + 1) % 11", "x * 0.1 <= 0.3 or x * 0.1 == 0.7").replace("0..1", "0..10"),
+        small("on any -> x = (x + 1) % 60", "floor(x * 0.57 * 100) % 57 == 0").replace("0..1", "0..59"),
+        small("on any -> x = (x + 1) % 5", "x < 10 ** 18").replace("0..1", "0..10 ** 18"),
+        small("on any -> 0.3333333333 + x / 3: x = 0 | 0.6666666666 - x / 3: x = 1"),
+        small("x == 0 on any -> x = 1\n6 / x > 2 on any -> x = 0"),
+        small("on any -> 0.7 * x: x = 0 | 0.3 * x: x = 0 | else: x = x + 1"),
+        small("on any -> 0.5: x = 0 | else: x = 1", pay="on goal -> stay reward 3e9 + 1 / 7"),
+        small("on any -> stay", "x == 4").replace("0..1", "4..4"),
+        small(pay=""),
+    ],
+)
+def test_rounding_overflow_and_other_traps(text, tmp_path):
+    check_export(prmdsl.loads(text), tmp_path)
+
+
+def test_a_learned_policy_has_the_same_gain_in_storm(tmp_path):
+    model = load("laundry")
+    result = prmdsl.learn(model, "ucrl-prm-b", 500_000)
+    assert 0 < result.policy_gain < 0.99 * result.gain
+    chain = storm_build(prmdsl.to_prism(model, result.policy), tmp_path, exact=True)
+    assert storm_value(chain, 'R{"reward"}=? [ S ]') == pytest.approx(result.policy_gain, rel=1e-10)
+
+
+def test_size_follows_the_text():
+    little, large = (prmdsl.to_prism(load("warehouse", N=n, K=k)) for n, k in ((4, 4), (60, 10)))
+    assert len(large) < 1.2 * len(little) < 6000
+    assert "[up] true -> 0.15:(x'=west) + 0.15:(x'=east) + 0.7:(y'=north);" in large
+
+
+def test_renamings_are_listed_and_the_rest_keeps_its_name():
+    text = prmdsl.to_prism(prmdsl.loads(small().replace("x", "F").replace("go,", "café,")))
+    assert "//   the world's variable F is my_F" in text
+    assert r"//   the action caf\xe9 is cafe" in text
+    assert 'label "goal" = my_F=1;' in text
+    assert "[rest]" in text
+
+
+def test_values_beyond_32_bits_are_refused():
+    model = prmdsl.loads(small("on any -> x = 10 ** 10 - x").replace("0..1", "0..10 ** 10"))
+    with pytest.raises(prmdsl.PrmdslError, match="32-bit"):
+        prmdsl.to_prism(model)

@@ -1,0 +1,52 @@
+import csv
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import prmdsl
+from tests.support.models import load, small
+
+
+@pytest.mark.parametrize("policy", ["optimal", "random"])
+@pytest.mark.parametrize("name", ["door", "courier", "lower_bound", "office/deliver"])
+def test_the_average_reward_is_the_policys_gain(name, policy):
+    runs = [prmdsl.simulate(load(name), policy, 200_000, seed) for seed in range(12)]
+    averages = [run.average_reward for run in runs]
+    assert abs(np.mean(averages) - runs[0].policy_gain) < 4 * stats.sem(averages) + 1e-5
+
+
+def traced(model, folder, **options):
+    result = prmdsl.simulate(model, trace=folder / "trace.csv", **options)
+    with open(folder / "trace.csv", newline="") as file:
+        return result, list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    ("reward", "distribution"),
+    [("uniform(-1, 3)", stats.uniform(-1, 4)), ("beta(2, 5)", stats.beta(2, 5)), ("normal(1, 3)", stats.norm(1, 3))],
+)
+def test_rewards_follow_their_distributions(reward, distribution, tmp_path):
+    model = prmdsl.loads(small(pay=f"on any -> stay reward {reward}"))
+    rewards = [float(row["reward"]) for row in traced(model, tmp_path, steps=5000)[1]]
+    assert stats.kstest(rewards, distribution.cdf).pvalue > 1e-3
+    # A learner draws the rewards of many steps at once.
+    totals = model.machine.rewards.take(np.zeros(2000, int)).draw_totals(np.full(2000, 50), np.random.default_rng(0))
+    assert totals.var() == pytest.approx(50 * distribution.var(), rel=0.15)
+
+
+def test_a_trace_is_the_run_that_was_reported(tmp_path):
+    result, rows = traced(load("courier"), tmp_path, steps=70_000, seed=5)
+    assert result.total_reward == prmdsl.simulate(load("courier"), steps=70_000, seed=5).total_reward
+    assert sum(float(row["reward"]) for row in rows) == pytest.approx(result.total_reward)
+    assert [row["step"] for row in rows] == [str(step) for step in range(1, 70_001)]
+    assert (rows[0]["observation"], rows[0]["label"]) == ("kitchen", "pick_up")
+    for before, after in itertools.pairwise(rows):
+        assert before["next_machine_state"] == after["machine_state"]
+        assert before["next_observation"] == after["observation"]
+
+
+def test_a_reward_goes_with_its_outcome(tmp_path):
+    paid = [row for row in traced(load("door"), tmp_path, steps=3000)[1] if float(row["reward"])]
+    assert {(row["reward"], row["next_machine_state"]) for row in paid} == {("1.0", "empty_handed")}

@@ -1,0 +1,54 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from scipy import stats
+
+import prmdsl
+from prmdsl.gym import make_env
+from tests.support.models import load, path_of
+
+
+@pytest.mark.parametrize("name", ["door", "courier", "office/deliver"])
+def test_check_env(name):
+    check_env(make_env(load(name), render_mode="ansi"))
+    assert make_env(load(name)).action_space.n == len(load(name).action_names)
+
+
+def test_the_id_and_the_time_limit():
+    env = gymnasium.make("prmdsl/Model-v0", model=path_of("riverswim_patrol"), params={"N": 9}, max_episode_steps=3)
+    assert env.observation_space[1].n == 9
+    assert env.reset(seed=0) == ((0, 0), {"machine_state": "outbound", "observation": "x=0", "label": ()})
+    steps = [env.step(0) for _ in range(3)]
+    assert [step[2:4] for step in steps] == [(False, False), (False, False), (False, True)]
+    assert (steps[0][4]["label"], steps[0][4]["action"]) == (("home",), "left")
+
+
+def follow(model, seed, steps):
+    env, policy = make_env(model), prmdsl.solve(model).policy
+    pairs = zip(model.product.machine_state, model.product.observation, strict=True)
+    action = dict(zip(pairs, policy, strict=True))
+    observation, rewards = env.reset(seed=seed)[0], []
+    for _ in range(steps):
+        observation, reward, *_ = env.step(action[observation])
+        rewards.append(reward)
+    return rewards
+
+
+def test_one_seed_gives_one_trajectory():
+    first, again, other = (follow(load("courier"), seed, 200) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("name", ["courier", "lower_bound"])
+def test_the_long_run_average_is_the_optimal_gain(name):
+    averages = np.reshape(follow(load(name), 0, 40_000), (20, -1)).mean(axis=1)
+    assert abs(averages.mean() - prmdsl.solve(load(name)).gain) < 4 * stats.sem(averages) < 0.06
+
+
+def test_rendering_and_bad_actions():
+    env = make_env(load("laundry"), render_mode="ansi")
+    env.reset()
+    assert env.render().splitlines()[:5] == ["machine: idle", "world: x=4, y=2", "#########", "#C..#..B#", "#...@...#"]
+    with pytest.raises(prmdsl.PrmdslError, match="from 0 to 3"):
+        env.step(-1)
