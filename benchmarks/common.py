@@ -57,6 +57,12 @@ def run_peer(learner, model, steps, cap, seed=0):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "product.npz")
         path.write_bytes(to_npz(model, None))
-        command = [peer_python(), HERE / "peer_run.py", learner, path, *map(str, (steps, cap, seed))]
+        command = [
+            peer_python(),
+            HERE / "peer_run.py",
+            learner,
+            path,
+            *map(str, (steps, cap, seed)),
+        ]
         result = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     return result["seconds"], np.array(result["visits"])

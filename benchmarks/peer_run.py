@@ -1,4 +1,4 @@
-"""Runs a learner of statisticalrl-learners on an exported product, in that package's own environment.
+"""Runs a learner of statisticalrl-learners on an exported product, in its own environment.
 
 Arguments: the learner, the .npz file, steps, the cap in seconds, and a seed. Prints JSON.
 """

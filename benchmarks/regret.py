@@ -1,6 +1,6 @@
 """Measures the regret figures of docs/learners.md, and draws its plot.
 
-    python benchmarks/regret.py [PART ...]
+python benchmarks/regret.py [PART ...]
 """
 
 import sys
@@ -37,7 +37,9 @@ def estimate(values):
 
 
 def table():
-    columns = [gap_regrets(m, list(LEARNERS), 20, Settings(steps)) for m, steps in PROBLEMS.values()]
+    columns = [
+        gap_regrets(m, list(LEARNERS), 20, Settings(steps)) for m, steps in PROBLEMS.values()
+    ]
     print_header("Learner", *PROBLEMS)
     for name in LEARNERS:
         print_row(f"`{name}`", *(estimate(column[name]) for column in columns))
@@ -56,12 +58,18 @@ def stuck():
 
 
 def prior():
-    chosen = {title: PROBLEMS[title] for title in ("riverswim_patrol", "riverswim_patrol N=20", "two_rooms")}
+    chosen = {
+        title: PROBLEMS[title]
+        for title in ("riverswim_patrol", "riverswim_patrol N=20", "two_rooms")
+    }
     print_header("Prior mass (mean and greatest gap regret of 30 runs)", *chosen)
     default = posterior.PRIOR_MASS
     for posterior.PRIOR_MASS in (0.25, 1.0, 2.0):
         columns = [
-            [prmdsl.learn(model, "psrl-prm", 200_000, seed=1, run=run).gap_regret for run in range(30)]
+            [
+                prmdsl.learn(model, "psrl-prm", 200_000, seed=1, run=run).gap_regret
+                for run in range(30)
+            ]
             for model, _ in chosen.values()
         ]
         print_row(posterior.PRIOR_MASS, *(f"{np.mean(c):,.0f}, {max(c):,.0f}" for c in columns))
@@ -83,7 +91,9 @@ def machine_size():
         axes.set_xticks(sizes, map(str, sizes))
         axes.tick_params(axis="x", which="minor", bottom=False)
         axes.grid(alpha=0.25, linewidth=0.5)
-        axes.set_title(f"laps.prm after 1e6 steps (mean of {runs} runs, with 95% intervals)", size="medium")
+        axes.set_title(
+            f"laps.prm after 1e6 steps (mean of {runs} runs, with 95% intervals)", size="medium"
+        )
         figure.legend(loc="outside right center", frameon=False, handlelength=3)
 
 
@@ -95,7 +105,9 @@ def ucrl3():
     capped = " (capped at 300 s)" * any(v.sum() < steps for v in visits)
     print_row(f"UCRL3 of statisticalrl-learners{capped}", estimate([v @ gaps for v in visits]))
     learners = ["ucrl2", "ucrl2-kl", "ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "psrl-prm"]
-    for name, values in gap_regrets(model, learners, runs, Settings(steps, unknown_rewards=True)).items():
+    for name, values in gap_regrets(
+        model, learners, runs, Settings(steps, unknown_rewards=True)
+    ).items():
         print_row(f"`{name}`", estimate(values))
 
 

@@ -1,6 +1,6 @@
 """Measures each speed beside its baseline in one run, and prints the table of docs/performance.md.
 
-    python benchmarks/speed.py [PART ...]
+python benchmarks/speed.py [PART ...]
 """
 
 import multiprocessing
@@ -105,7 +105,12 @@ def sweep():
                 learner.planner.sweep(learner.rows, learner.precision, 1)
 
         times = side_by_side(our_sweeps, scipy_sweeps, rounds=10) / repeats
-        at_most(f"one sweep of `{name}`, warehouse N=20 K=10, at step 5e6", "a SciPy sweep", *times, target)
+        at_most(
+            f"one sweep of `{name}`, warehouse N=20 K=10, at step 5e6",
+            "a SciPy sweep",
+            *times,
+            target,
+        )
 
 
 def storm():
@@ -138,7 +143,9 @@ def time_storm(path, pipe):
     question = stormpy.parse_property('R{"reward"}max=? [ S ]')
     pipe.send("built")
     # The plain environment is quicker than the default, which also proves its error bound.
-    pipe.send(stormpy.model_checking(built, question, environment=stormpy.Environment()).get_value(0))
+    pipe.send(
+        stormpy.model_checking(built, question, environment=stormpy.Environment()).get_value(0)
+    )
 
 
 def storm_gain(path):
@@ -176,7 +183,9 @@ def scale():
             return lambda: peaks.append(command("check", MODELS / f"{name}.prm", *options))
 
         times = side_by_side(check(large), check(small), rounds=3)
-        at_most(f"`check`, {name} {large} (peak {max(peaks)} MB)", f"the same at {small}", *times, 15)
+        at_most(
+            f"`check`, {name} {large} (peak {max(peaks)} MB)", f"the same at {small}", *times, 15
+        )
 
 
 def waits():

@@ -44,7 +44,10 @@ def figure_file(path: PathLike, inches: tuple[float, float]) -> Iterator["Figure
         )
         figure = Figure(inches, layout="constrained")
         yield figure
-        for text in [*figure.texts, *(t for axes in figure.axes for t in (*axes.texts, axes.title))]:
+        for text in [
+            *figure.texts,
+            *(t for axes in figure.axes for t in (*axes.texts, axes.title)),
+        ]:
             text.set_parse_math(False)  # A `$` from a user's file is a dollar sign.
         with writing(path) as file:
             figure.savefig(file, format=kind, dpi=min(200, 8000 / max(inches)))

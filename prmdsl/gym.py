@@ -21,7 +21,7 @@ _ID = "prmdsl/Model-v0"
 _Observation = tuple[int, int]
 
 
-class _ModelEnv(gymnasium.Env[_Observation, int]):
+class _ModelEnv(gymnasium.Env[Any, Any]):
     """The observation is the pair of indices (q, o). An episode never ends by itself."""
 
     metadata = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
@@ -94,7 +94,7 @@ def make_env(
     model: Model | PathLike,
     params: Mapping[str, float] | None = None,
     render_mode: str | None = None,
-) -> gymnasium.Env[_Observation, int]:
+) -> gymnasium.Env[Any, Any]:
     """An environment with no wrappers, from a model or the path of one."""
     env = _ModelEnv(model, params, render_mode)
     arguments = {"model": env.model, "render_mode": render_mode}

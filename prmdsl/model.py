@@ -1,11 +1,13 @@
 """A compiled model, and the two ways to get one."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import json
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -108,10 +110,21 @@ class Model(Summarised):
         Saved results hold it, so what goes into it must stay as it is.
         """
         world, machine = self.world, self.machine
-        names = self.action_names, self.observation_names, self.machine_state_names, self.label_names
+        names = (
+            self.action_names,
+            self.observation_names,
+            self.machine_state_names,
+            self.label_names,
+        )
         digest = hashlib.sha256(json.dumps([names, self.product.start]).encode())
         rows = world.transitions.indptr, world.transitions.indices, world.label
-        pairs = machine.pairs, machine.rule >= 0, machine.starts, machine.target, machine.rewards.kind
+        pairs = (
+            machine.pairs,
+            machine.rule >= 0,
+            machine.starts,
+            machine.target,
+            machine.rewards.kind,
+        )
         for integers in (*rows, *pairs):
             digest.update(integers.astype("<i8").tobytes())
         for reals in (world.transitions.data, machine.probability, *machine.rewards[1:]):
@@ -122,7 +135,9 @@ class Model(Summarised):
     def summary(self) -> dict[str, str]:
         facts = {"model": self.name}
         if self.params:
-            facts["parameters"] = ", ".join(f"{k} = {str(v).lower()}" for k, v in self.params.items())
+            facts["parameters"] = ", ".join(
+                f"{k} = {str(v).lower()}" for k, v in self.params.items()
+            )
         facts |= {name.replace("_", " "): f"{size:,}" for name, size in self.sizes.items()}
         return facts | {"communication": self.communication}
 
@@ -155,9 +170,24 @@ def _override(name: str, value: object) -> bool | int | float:
         return int(value)
     if isinstance(value, numbers.Real) and math.isfinite(value):
         return float(value)
-    raise InputError(f"cannot set `{name}` to {value!r}: it must be a finite number or a truth value")
+    raise InputError(
+        f"cannot set `{name}` to {value!r}: it must be a finite number or a truth value"
+    )
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A long file makes millions of lasting objects, which the collector would keep scanning."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def _compile(
     source: Source, path: Path | None, params: Mapping[str, float] | None, max_states: int
 ) -> Model:

@@ -16,9 +16,14 @@ def test_check_env(name):
 
 
 def test_the_id_and_the_time_limit():
-    env = gymnasium.make("prmdsl/Model-v0", model=path_of("riverswim_patrol"), params={"N": 9}, max_episode_steps=3)
+    env = gymnasium.make(
+        "prmdsl/Model-v0", model=path_of("riverswim_patrol"), params={"N": 9}, max_episode_steps=3
+    )
     assert env.observation_space[1].n == 9
-    assert env.reset(seed=0) == ((0, 0), {"machine_state": "outbound", "observation": "x=0", "label": ()})
+    assert env.reset(seed=0) == (
+        (0, 0),
+        {"machine_state": "outbound", "observation": "x=0", "label": ()},
+    )
     steps = [env.step(0) for _ in range(3)]
     assert [step[2:4] for step in steps] == [(False, False), (False, False), (False, True)]
     assert (steps[0][4]["label"], steps[0][4]["action"]) == (("home",), "left")
@@ -49,6 +54,12 @@ def test_the_long_run_average_is_the_optimal_gain(name):
 def test_rendering_and_bad_actions():
     env = make_env(load("laundry"), render_mode="ansi")
     env.reset()
-    assert env.render().splitlines()[:5] == ["machine: idle", "world: x=4, y=2", "#########", "#C..#..B#", "#...@...#"]
+    assert env.render().splitlines()[:5] == [
+        "machine: idle",
+        "world: x=4, y=2",
+        "#########",
+        "#C..#..B#",
+        "#...@...#",
+    ]
     with pytest.raises(prmdsl.PrmdslError, match="from 0 to 3"):
         env.step(-1)

@@ -17,6 +17,10 @@ from prmdsl.language.diagnostics import ModelError
 from prmdsl.version import __version__
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    show_message("warning", str(message))
+
+
 class _Commands(click.Group):
     """Turns every expected failure into a message and an exit code."""
 
@@ -29,7 +33,7 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="backslashreplace")
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: show_message("warning", str(message))
+                warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             click.echo("interrupted", err=True)
@@ -46,7 +50,7 @@ class _Commands(click.Group):
             show_message("error", f"{error.filename or 'cannot write the output'}: {reason(error)}")
             with contextlib.suppress(OSError):  # Or Python fails again, flushing at exit.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        ctx.exit(1)
+        raise click.exceptions.Exit(1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

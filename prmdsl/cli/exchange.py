@@ -10,7 +10,9 @@ from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import deliver, show_json, show_table
 from prmdsl.figures import check_picture_path
 
-_output = click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write here, not to standard output.")
+_output = click.option(
+    "-o", "--output", type=options.PATH, metavar="FILE", help="Write here, not to standard output."
+)
 
 
 @click.command()
@@ -38,7 +40,9 @@ def export(source: ModelFile, output: str | None, policy: str | None, **formats:
     if formats["dot"]:
         deliver(dot.to_dot(model), output)
     else:
-        write = to_prism if formats["prism"] else explicit.to_drn if formats["drn"] else explicit.to_npz
+        write = (
+            to_prism if formats["prism"] else explicit.to_drn if formats["drn"] else explicit.to_npz
+        )
         deliver(write(model, fixed_policy(model, policy)), output)
 
 
@@ -47,7 +51,9 @@ def export(source: ModelFile, output: str | None, policy: str | None, **formats:
 @click.argument("properties", nargs=-1, required=True, metavar="PROPERTY...")
 @options.policy("Ask about the Markov chain that this policy induces.", "optimal")
 @options.as_json
-def verify(source: ModelFile, properties: tuple[str, ...], policy: str | None, as_json: bool) -> None:
+def verify(
+    source: ModelFile, properties: tuple[str, ...], policy: str | None, as_json: bool
+) -> None:
     """Ask Storm about PRISM properties, in the model's own names.
 
     \b
@@ -59,14 +65,22 @@ def verify(source: ModelFile, properties: tuple[str, ...], policy: str | None, a
 
     pairs = list(zip(properties, storm.verify(source.load(), properties, policy), strict=True))
     if as_json:  # JSON has no infinity.
-        show_json({"results": [{"property": p, "value": v if math.isfinite(v) else str(v)} for p, v in pairs]})
+        show_json(
+            {
+                "results": [
+                    {"property": p, "value": v if math.isfinite(v) else str(v)} for p, v in pairs
+                ]
+            }
+        )
     else:
         show_table((p, str(v).lower() if isinstance(v, bool) else f"{v:.7g}") for p, v in pairs)
 
 
 @click.command()
 @options.takes_model
-@click.option("-o", "--output", type=options.PATH, metavar="FILE", required=True, help="PNG, SVG or PDF.")
+@click.option(
+    "-o", "--output", type=options.PATH, metavar="FILE", required=True, help="PNG, SVG or PDF."
+)
 @options.policy("The policy to show on a map.  [default: optimal]", "optimal")
 def draw(source: ModelFile, output: str, policy: str | None) -> None:
     """Draw the machine and, for a map, a policy."""

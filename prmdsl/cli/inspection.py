@@ -57,7 +57,9 @@ def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
     show_table(solution.summary().items())
     if len(solution.policy) <= _SHOWN_POLICY_STATES:
         click.echo()
-        rows = [(*model.state_names(s), model.action_names[a]) for s, a in enumerate(solution.policy)]
+        rows = [
+            (*model.state_names(s), model.action_names[a]) for s, a in enumerate(solution.policy)
+        ]
         show_table(rows, ("machine", "world", "action"))
 
 
@@ -75,14 +77,18 @@ def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
     if states > _QUICK_ANALYSIS_STATES:
         minutes = analysis.estimated_seconds(model) / 60
         cost = f"{minutes / 60:,.1f} hours" if minutes > 120 else f"{minutes:.1f} minutes"
-        show_message("note", f"{states:,} shortest-path problems will take about {cost}; Ctrl-C stops")
+        show_message(
+            "note", f"{states:,} shortest-path problems will take about {cost}; Ctrl-C stops"
+        )
     with progress_bar("diameters", states) as advance:
         result = analysis.analyze(model, steps, delta, progress=advance)
     if as_json:
         show_json(result.as_json())
     else:
         show_table(result.summary().items())
-        click.echo("\nAn order of growth is a leading term without its constant. It is not a bound.")
+        click.echo(
+            "\nAn order of growth is a leading term without its constant. It is not a bound."
+        )
 
 
 @click.command()

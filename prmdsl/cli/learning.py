@@ -21,18 +21,33 @@ _LEARNER_HELP = "\b\nLearners:\n" + "\n".join(f"  {k:19} {v}" for k, v in LEARNE
 @click.command(epilog=_LEARNER_HELP)
 @options.takes_model
 @click.option(
-    "-a", "--algorithm", "algorithms", type=options.LEARNER, multiple=True, default=DEFAULT_LEARNERS,
+    "-a",
+    "--algorithm",
+    "algorithms",
+    type=options.LEARNER,
+    multiple=True,
+    default=DEFAULT_LEARNERS,
     help=f"A learner. Repeatable.  [default: {', '.join(DEFAULT_LEARNERS)}]",
-)  # fmt: skip
+)
 @options.steps("1e6", "Steps in each run.")
-@click.option("--runs", type=options.count(1, 10**6), default=1, show_default=True, help="Runs of each learner.")
+@click.option(
+    "--runs",
+    type=options.count(1, 10**6),
+    default=1,
+    show_default=True,
+    help="Runs of each learner.",
+)
 @options.delta
 @click.option("--unknown-rewards", is_flag=True, help="Learn the mean rewards too.")
 @options.seed
 @click.option("--jobs", type=options.count(1, 4096), help="Worker processes.  [default: all cores]")
 @click.option("--cluster", metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
-@click.option("--out", type=options.PATH, metavar="DIR", help="Save each run, and skip those saved.")
-@click.option("--plot", "picture", type=options.PATH, metavar="FILE", help="Draw the regret curves.")
+@click.option(
+    "--out", type=options.PATH, metavar="DIR", help="Save each run, and skip those saved."
+)
+@click.option(
+    "--plot", "picture", type=options.PATH, metavar="FILE", help="Draw the regret curves."
+)
 @options.log_axes
 @options.as_json
 def learn(
@@ -80,7 +95,9 @@ def learn(
         show_json({"gain": results[0].gain, "steps": settings.steps, "runs": figures})
     else:
         each = "one run each" if runs == 1 else f"means of {runs} runs, with 95% intervals"
-        click.echo(f"{model.name}: optimal gain {results[0].gain:.6g}; {settings.steps:,} steps; {each}\n")
+        click.echo(
+            f"{model.name}: optimal gain {results[0].gain:.6g}; {settings.steps:,} steps; {each}\n"
+        )
         _show_results(results)
     if picture is not None:
         from prmdsl.experiments.plots import plot_regret
@@ -112,7 +129,13 @@ def _show_results(results: "list[LearningResult]") -> None:
 
 @click.command()
 @click.argument("folder", type=options.PATH, metavar="DIR")
-@click.option("-o", "--output", type=options.PATH, metavar="FILE", help="PNG, SVG or PDF.  [default: DIR/regret.png]")
+@click.option(
+    "-o",
+    "--output",
+    type=options.PATH,
+    metavar="FILE",
+    help="PNG, SVG or PDF.  [default: DIR/regret.png]",
+)
 @options.log_axes
 def plot(folder: str, output: str | None, log: bool) -> None:
     """Draw regret curves from the results that `learn --out` saved."""

@@ -25,10 +25,12 @@ Command = Callable[..., None]
 PATH = click.Path(readable=False)
 
 
-class Checked(click.ParamType):
+class Checked(click.ParamType):  # type: ignore[type-arg]  # Generic only in newer Clicks.
     """A value that `parse` accepts, or else a usage error."""
 
-    def __init__(self, name: str, parse: Callable[[str], Any], choices: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, name: str, parse: Callable[[str], Any], choices: tuple[str, ...] = ()
+    ) -> None:
         self.name = name
         self._parse = parse
         self._choices = choices
@@ -50,7 +52,11 @@ class Checked(click.ParamType):
 def count(least: int, most: int = 10**15) -> Checked:
     def parse(text: str) -> int:
         number = decimal.Decimal(text)
-        if not number.is_finite() or number.adjusted() > 100 or number != number.to_integral_value():
+        if (
+            not number.is_finite()
+            or number.adjusted() > 100
+            or number != number.to_integral_value()
+        ):
             raise ValueError(text)
         return whole_number("it", int(number), least, most)
 
@@ -105,13 +111,19 @@ def takes_model(command: Command) -> Command:
 
     @click.argument("model", type=PATH)
     @click.option(
-        "--set", "settings", type=Checked("name=value", _setting), multiple=True,
+        "--set",
+        "settings",
+        type=Checked("name=value", _setting),
+        multiple=True,
         help="Override a `param`. Repeatable.",
-    )  # fmt: skip
+    )
     @click.option(
-        "--max-states", type=count(1, 2**31 - 1), default=limits.STATES, show_default=True,
+        "--max-states",
+        type=count(1, 2**31 - 1),
+        default=limits.STATES,
+        show_default=True,
         help="Refuse a model with more reachable states.",
-    )  # fmt: skip
+    )
     @functools.wraps(command)
     def wrapper(model: str, settings: Any, max_states: int, **others: Any) -> None:
         command(ModelFile(model, dict(settings), max_states), **others)
@@ -130,7 +142,14 @@ def policy(help: str, *words: str, default: str | None = None) -> Callable[[Comm
 
 LEARNER = Checked("learner", checked_learner, tuple(LEARNERS))
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-seed = click.option("--seed", type=count(0, 2**128), default=0, metavar="N", show_default=True, help="Seed of all randomness.")
+seed = click.option(
+    "--seed",
+    type=count(0, 2**128),
+    default=0,
+    metavar="N",
+    show_default=True,
+    help="Seed of all randomness.",
+)
 delta = click.option(
     "--delta",
     type=Checked("probability", lambda text: checked_delta(float(text))),

@@ -16,7 +16,11 @@ _COLOURS = {"error": "red", "warning": "yellow", "note": "cyan"}
 
 
 def show_message(severity: str, text: str) -> None:
-    word = severity if os.environ.get("NO_COLOR") else click.style(severity, _COLOURS[severity], bold=True)
+    word = (
+        severity
+        if os.environ.get("NO_COLOR")
+        else click.style(severity, _COLOURS[severity], bold=True)
+    )
     click.echo(f"{word}: {text}", file=sys.stderr)
 
 

@@ -154,4 +154,7 @@ class _Explainer:
         _, rules, branches = fire_world(program, self.world.states[o[[source]]])
         fits = (branches.row == action) & (branches.target == self.world.states[o[entry]]).all(1)
         span = program.world.rules[rules[action]].outcomes[branches.outcome[fits.argmax()]].span
-        return span, f"this step is one-way; add a rule that leads back to `{self._world_name(source)}`"
+        return (
+            span,
+            f"this step is one-way; add a rule that leads back to `{self._world_name(source)}`",
+        )

@@ -29,7 +29,9 @@ def _sum(*parts: Floats) -> Floats:
     total = functools.reduce(np.add, parts)
     if (np.abs(total) <= terms.LARGEST_DUST).any():
         largest = functools.reduce(np.maximum, map(np.abs, parts))
-        return np.where(np.abs(total) <= (terms.DUST * largest).clip(max=terms.LARGEST_DUST), 0, total)
+        return np.where(
+            np.abs(total) <= (terms.DUST * largest).clip(max=terms.LARGEST_DUST), 0, total
+        )
     return total
 
 
@@ -66,6 +68,8 @@ class Evaluator:
     def __init__(self, size: int, columns: Mapping[Slot, Callable[[], Array]]) -> None:
         self.rows = np.arange(size)
         self.faults: list[Fault] = []
+        # A long table of rules repeats a few constant distributions; each is checked once.
+        self.sound_distributions: dict[tuple[Any, ...], list[Floats] | None] = {}
         self._makers = columns
         self._columns: dict[Slot, Array] = {}
 

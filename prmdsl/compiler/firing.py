@@ -35,9 +35,8 @@ def _equality(term: Term) -> tuple[Slot, float] | None:
     """The `variable == constant` that a condition starts with, if it does."""
     while term.operator in ("and", "let"):
         term = term.operands[0]
-    if term.operator == "==" and term.operands[0].operator == "read":
-        if term.operands[1].is_constant:
-            return term.operands[0].value, term.operands[1].value
+    if term.operator == "==" and [x.operator for x in term.operands] == ["read", "constant"]:
+        return term.operands[0].value, term.operands[1].value
     return None
 
 
@@ -129,20 +128,33 @@ def _probability(term: Term, evaluator: Evaluator, rows: Ints) -> Floats:
 
 def probabilities(rule: Rule, evaluator: Evaluator, rows: Ints) -> list[Floats]:
     """One array for each outcome. Rounding within the tolerance is spread over them."""
+    weights = [outcome.probability for outcome in rule.outcomes]
+    if all(term is None or term.is_constant for term in weights):
+        key = tuple(term and term.value for term in weights)
+        if key not in evaluator.sound_distributions:
+            trial = Evaluator(1, {})
+            values = _checked_probabilities(rule, trial, trial.rows)
+            evaluator.sound_distributions[key] = None if trial.faults else values
+        if known := evaluator.sound_distributions[key]:
+            return [value.repeat(len(rows)) for value in known]
+    return _checked_probabilities(rule, evaluator, rows)
+
+
+def _checked_probabilities(rule: Rule, evaluator: Evaluator, rows: Ints) -> list[Floats]:
     stated = [outcome.probability for outcome in rule.outcomes if outcome.probability]
-    if len(rule.outcomes) == 1 and all(term.value == 1 and term.is_constant for term in stated):
-        return [np.ones(len(rows))]
     values = [_probability(term, evaluator, rows) for term in stated]
-    total = np.sum(values, axis=0)
+    total = sum(values, np.zeros(len(rows)))
     has_else = len(stated) < len(rule.outcomes)
     wrong = (total - 1 if has_else else np.abs(total - 1)) > SUM_TOLERANCE + ELSE_DUST
     evaluator.fault(
         rows,
         wrong,
         rule.outcomes_span,
-        lambda i: f"the probabilities before `else` sum to {total[i]:.12g}, which is more than 1"
-        if has_else
-        else f"these probabilities sum to {total[i]:.12g}, not 1",
+        lambda i: (
+            f"the probabilities before `else` sum to {total[i]:.12g}, which is more than 1"
+            if has_else
+            else f"these probabilities sum to {total[i]:.12g}, not 1"
+        ),
         "lower them" if has_else else "write `else:` for the last outcome to give it what is left",
     )
     if has_else:
@@ -191,8 +203,10 @@ def _updated(update: Update, evaluator: Evaluator, rows: Ints) -> tuple[Floats, 
         rows,
         outside,
         update.span,
-        lambda i: f"this gives `{variable.name}` the value {value[i]:.16g}, "
-        f"outside its range {low}..{high}",
+        lambda i: (
+            f"this gives `{variable.name}` the value {value[i]:.16g}, "
+            f"outside its range {low}..{high}"
+        ),
         "guard the rule with a condition, or bound the value with `min` or `max`",
     )
     return value, valid & ~fraction & ~outside

@@ -92,7 +92,7 @@ def learners_view(
         label_vectors=vectors,
         relevant=((rule != NO_RULE) & ~impossible).reshape(shape),
         impossible=impossible.reshape(shape),
-        mean_rewards=means.reshape(shape),
+        mean_rewards=means.astype(float).reshape(shape),
         lowest_reward=float(lows.min()),
         highest_reward=float(highs.max()),
         reward_noise=float(machine.rewards.second[machine.rewards.kind == NORMAL].max(initial=0)),

@@ -13,7 +13,9 @@ from prmdsl.language.grid import Grid
 from prmdsl.language.program import Automaton, Program
 
 
-def lint(program: Program, world: World, machine: Machine, product: Product, report: Report) -> None:
+def lint(
+    program: Program, world: World, machine: Machine, product: Product, report: Report
+) -> None:
     _idle_rules(program.world, world.rule, world_evaluator(program, world.states), report)
     pairs = machine_evaluator(program, machine.states, world.label_sets, machine.pairs)
     _idle_rules(program.machine, machine.rule, pairs, report)
@@ -45,11 +47,11 @@ def _idle_rules(automaton: Automaton, fired: Ints, evaluator: Evaluator, report:
 
 
 def _idle_labels(program: Program, world: World, report: Report) -> None:
-    for label, holds in zip(program.labels, world.label_sets.any(axis=0), strict=True):
+    for label, holds in zip(program.labels, world.label_sets.T, strict=True):
         name, span = label.variable.name, label.variable.span
         if span.source.included and not label.is_read:
             continue  # A shared world offers more labels than any one task needs.
-        if not holds:
+        if not holds.any():
             report.warning(span, f"the label `{name}` never holds", help="check its condition")
         if not label.is_read:
             message = f"the machine never reads the label `{name}`"

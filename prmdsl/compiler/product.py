@@ -21,7 +21,9 @@ def machine_evaluator(program: Program, states: Ints, label_sets: Mask, pairs: I
     machine_state, label = np.divmod(pairs, len(label_sets))
     columns = state_columns(program.machine.variables, states, machine_state)
     for index, proposition in enumerate(program.labels):
-        columns[Slot(proposition.variable)] = functools.partial(np.take, label_sets[:, index], label)
+        columns[Slot(proposition.variable)] = functools.partial(
+            np.take, label_sets[:, index], label
+        )
     return Evaluator(len(pairs), columns)
 
 
@@ -47,7 +49,9 @@ class _Links:
         count = len(world.states)
         kinds, kind = distinct(world.label.astype(np.int64) * count + world.transitions.indices)
         starts = world.transitions.indptr[:: world.actions]
-        links = sparse.csr_array((np.ones(len(kind), bool), (owners(starts), kind)), (count, len(kinds) + 1))
+        links = sparse.csr_array(
+            (np.ones(len(kind), bool), (owners(starts), kind)), (count, len(kinds) + 1)
+        )
         self.starts = links.indptr
         self.label, self.target = np.divmod(kinds[links.indices], count)
         self.most = max(1, int(np.diff(self.starts).max()))

@@ -154,7 +154,9 @@ class _Tiles:
         self.volume = min(4 * self.volume, allowance)
         while self.volume > 1:
             sides = _sides(caps, self.volume)
-            corners = _sorted_distinct(self.space.keys(states - (states - origin) % (stride * sides)))
+            corners = _sorted_distinct(
+                self.space.keys(states - (states - origin) % (stride * sides))
+            )
             if len(corners) * sides.prod() <= allowance:
                 offsets = Space([(0, side - 1) for side in sides.tolist()])
                 tile = offsets.states(np.arange(offsets.size)) * stride

@@ -78,8 +78,10 @@ def evaluate_reward(reward: Reward | None, evaluator: Evaluator, rows: Ints) -> 
             rows,
             checks[name][0],
             reward.span,
-            lambda i: f"`{name}` needs {checks[name][1]}, "
-            f"but this is {name}({', '.join(f'{value[i]:.12g}' for value in values)})",
+            lambda i: (
+                f"`{name}` needs {checks[name][1]}, "
+                f"but this is {name}({', '.join(f'{value[i]:.12g}' for value in values)})"
+            ),
         )
     too_large = np.maximum(np.abs(first), np.abs(second)) > LARGEST_REWARD
     message = f"this reward is larger than the limit of {LARGEST_REWARD:g}"

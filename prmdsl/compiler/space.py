@@ -20,7 +20,8 @@ class Space:
     """A state is a row of integers. Keys sort as the rows do."""
 
     def __init__(self, bounds: Sequence[tuple[int, int]]) -> None:
-        self.low, self.high = np.array(bounds, np.int64).T
+        self.low: Ints = np.array([low for low, _ in bounds], np.int64)
+        self.high: Ints = np.array([high for _, high in bounds], np.int64)
         self.sides = [high - low + 1 for low, high in bounds]
         self.size = math.prod(self.sides)
 

@@ -58,14 +58,19 @@ def compile_world(program: Program, max_states: int, log: FaultLog) -> World:
         return branches.row // actions, space.keys(branches.target)
 
     widest = max(world.variables, key=lambda variable: variable.high - variable.low)
-    keys = reachable(space, start, successors, branching, Budget(max_states, widest.span, "the world"))
+    keys = reachable(
+        space, start, successors, branching, Budget(max_states, widest.span, "the world")
+    )
     states = space.states(keys)
     blocks, rules = [], []
     for chunk in chunks(len(states), branching * len(start)):
         evaluator, rule, branches = fire_world(program, states[chunk])
         _require_rules(program, evaluator, rule)
         log.add(evaluator, _situation(program, states[chunk], evaluator.rows))
-        ends = branches.row.astype(np.int32), find(keys, space.keys(branches.target)).astype(np.int32)
+        ends = (
+            branches.row.astype(np.int32),
+            find(keys, space.keys(branches.target)).astype(np.int32),
+        )
         blocks.append(sparse.csr_array((branches.probability, ends), (len(rule), len(states))))
         rules.append(rule)
     transitions = sparse.csr_array(sparse.vstack(blocks, format="csr"))
@@ -96,7 +101,9 @@ def _labels(
     label, label_sets = classify_labels(program, evaluator)
     log.add(evaluator, _situation(program, states, rows, following))
     label = label.astype(np.int32)
-    return label if program.reads_next else np.repeat(label, np.diff(transitions.indptr)), label_sets
+    return label if program.reads_next else np.repeat(
+        label, np.diff(transitions.indptr)
+    ), label_sets
 
 
 def _situation(

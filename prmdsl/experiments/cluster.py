@@ -41,6 +41,8 @@ def run_on_cluster(
     distributed = import_extra("distributed", "cluster")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
+        # The client would find a malformed address only after waiting in vain.
+        distributed.comm.registry.get_backend(distributed.comm.parse_address(address)[0])
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise PrmdslError(f"cannot reach a Dask scheduler at {address}: {error}") from None
@@ -61,7 +63,9 @@ def run_on_cluster(
         # A task, unlike scattered data, can be made again when its worker dies.
         shared = client.submit(_given, problem, pure=False)
         futures = [
-            client.submit(_perform_on_worker, shared, settings, task, topic, __version__, pure=False)
+            client.submit(
+                _perform_on_worker, shared, settings, task, topic, __version__, pure=False
+            )
             for task in tasks
         ]
         for future in futures:

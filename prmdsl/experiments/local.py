@@ -65,7 +65,7 @@ def run_locally(
             pipe.send(waiting.pop())
         busy = set(workers)
         while busy:
-            for pipe in wait(busy):
+            for pipe in busy.intersection(wait(busy)):
                 event = pipe.recv()
                 if isinstance(event, Exception):
                     raise event

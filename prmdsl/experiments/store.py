@@ -41,7 +41,9 @@ def read_runs(folder: PathLike) -> dict[Task, LearningResult]:
     """The saved runs, without their policies, which need the model."""
     manifest = read_manifest(folder)
     results = [_read_run(path, manifest) for path in Path(folder, _RUNS).glob("[!.]*.json")]
-    return {Task(r.algorithm, r.run): r for r in sorted(results, key=lambda r: (r.algorithm, r.run))}
+    return {
+        Task(r.algorithm, r.run): r for r in sorted(results, key=lambda r: (r.algorithm, r.run))
+    }
 
 
 def _read_run(path: Path, manifest: dict[str, Any]) -> LearningResult:
@@ -54,7 +56,10 @@ def _read_run(path: Path, manifest: dict[str, Any]) -> LearningResult:
         raise InputError(f"{path} belongs to another experiment; {advice}")
     try:
         checkpoints, regret, gap_regret = np.array([saved[key] for key in _CURVES], float)
-        if checkpoints[-1] != saved["settings"]["steps"] or not np.isfinite(regret + gap_regret).all():
+        if (
+            checkpoints[-1] != saved["settings"]["steps"]
+            or not np.isfinite(regret + gap_regret).all()
+        ):
             raise ValueError("its curves are cut short")
         return LearningResult(
             algorithm=str(saved["algorithm"]),
@@ -101,7 +106,9 @@ class Store:
             self._require_same(read_manifest(folder))
             self.results = read_runs(folder)
         elif (folder / _TABLE).exists() or (folder / _RUNS).exists():
-            raise InputError(f"{folder} has a {_TABLE} or {_RUNS} but no {_MANIFEST}; choose another folder")
+            raise InputError(
+                f"{folder} has a {_TABLE} or {_RUNS} but no {_MANIFEST}; choose another folder"
+            )
         else:
             folder.mkdir(parents=True, exist_ok=True)
             write_text(folder / _MANIFEST, json.dumps(self._header, indent=1) + "\n")

@@ -16,9 +16,15 @@ def to_dot(model: Model) -> str:
         "  rankdir=LR;",
         "  node [shape=box, style=rounded];",
         '  start [shape=point, label=""];',
-        *(f"  q{index} [label={_quoted(title)}];" for index, title in enumerate(state_titles(model))),
+        *(
+            f"  q{index} [label={_quoted(title)}];"
+            for index, title in enumerate(state_titles(model))
+        ),
         f"  start -> q{start_state(model)};",
-        *(f"  q{e.source} -> q{e.target} [label={_quoted(*e.lines)}];" for e in machine_edges(model)),
+        *(
+            f"  q{e.source} -> q{e.target} [label={_quoted(*e.lines)}];"
+            for e in machine_edges(model)
+        ),
         "}",
     ]
     return "\n".join(lines) + "\n"

@@ -31,14 +31,19 @@ def state_titles(model: Model) -> list[str]:
     variables = model.program.machine.variables
     if any(variable.kind != "bool" for variable in variables):
         return list(model.machine_state_names)
-    held = ([v.name for v, value in zip(variables, state, strict=True) if value] for state in model.machine.states)
+    held = (
+        [v.name for v, value in zip(variables, state, strict=True) if value]
+        for state in model.machine.states
+    )
     return ["{" + ", ".join(names) + "}" for names in held]
 
 
 def _guards(model: Model) -> dict[tuple[int, int], str]:
     """By (q, rule): its input, less the earlier inputs that take some of its labels there."""
     machine, rules = model.machine, model.program.machine.rules
-    evaluator = machine_evaluator(model.program, machine.states, model.world.label_sets, machine.pairs)
+    evaluator = machine_evaluator(
+        model.program, machine.states, model.world.label_sets, machine.pairs
+    )
     state = machine.pairs // machine.labels
 
     def tight(number: int) -> str:
@@ -46,14 +51,19 @@ def _guards(model: Model) -> dict[tuple[int, int], str]:
         return f"({text})" if " or " in text or " if " in text else text
 
     guards = {}
-    for q, number in {(q, r) for q, r in zip(state.tolist(), machine.rule.tolist(), strict=True) if r >= 0}:
+    for q, number in {
+        (q, r) for q, r in zip(state.tolist(), machine.rule.tolist(), strict=True) if r >= 0
+    }:
         rows = np.arange(*np.searchsorted(state, [q, q + 1]))
         winners = np.unique(machine.rule[rows[evaluator.value(rules[number].guard, rows)]])
         earlier = [rules[i].input_text for i in winners if 0 <= i < number]
         unless = [f"not ({text})" if " " in text else f"not {text}" for text in earlier]
         own = [] if rules[number].input_text == "any" else [tight(number)]
         guard = " and ".join(own + unless) if unless else rules[number].input_text
-        if any(slot.variable not in model.program.machine.variables for slot in rules[number].condition.reads):
+        if any(
+            slot.variable not in model.program.machine.variables
+            for slot in rules[number].condition.reads
+        ):
             guard += f", if {rules[number].condition.span.excerpt}"
         guards[q, number] = guard
     return guards

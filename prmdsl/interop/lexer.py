@@ -16,6 +16,7 @@ class PrmLexer(RegexLexer):
     name = "prmdsl"
     aliases = ("prm", "prmdsl")
     filenames = ("*.prm",)
+    priority = 0.1  # Pygments' own lexer for Promela also claims *.prm.
     tokens: ClassVar[dict[str, list[Any]]] = {
         "root": [
             (r"\s+", token.Whitespace),

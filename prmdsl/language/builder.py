@@ -4,8 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from lark import Token, v_args
-from lark.visitors import Transformer_NonRecursive
+from lark import Token, Tree
 
 from prmdsl.language import syntax
 from prmdsl.language.diagnostics import Source, Span
@@ -21,11 +20,17 @@ def _operation(operator: str, *operands: Expression) -> Operation:
     return Operation(operands[0].span.to(operands[-1].span), operator, operands)
 
 
-@v_args(inline=True)
-class Builder(Transformer_NonRecursive[Token, Any]):
+class Builder:
     def __init__(self, source: Source) -> None:
-        super().__init__(visit_tokens=False)
         self._source = source
+
+    def build(self, tree: Tree[Token]) -> Any:
+        """Bottom up, so that no nesting can overflow the stack. Lark's Transformer is slower."""
+        built: dict[int, Any] = {}
+        for node in tree.iter_subtrees():
+            children = (built.pop(id(c)) if isinstance(c, Tree) else c for c in node.children)
+            built[id(node)] = getattr(self, node.data)(*children)
+        return built[id(tree)]
 
     def _span(self, token: Token) -> Span:
         return span_of(self._source, token)

@@ -265,5 +265,7 @@ class _Checker:
                 self.report.error(span, "the map has no start", help=help)
         elif grid and not grid.floor[start[1], start[0]]:
             message = f"the start, x = {start[0]}, y = {start[1]}, is in a wall"
-            self.report.error(span, message, help="x counts from the left and y from the top, from 0")
+            self.report.error(
+                span, message, help="x counts from the left and y from the top, from 0"
+            )
         return start

@@ -82,7 +82,9 @@ class Resolver:
             case syntax.Operation():
                 term = self._operation(node, context)
             case syntax.Literal(value=str()):
-                term = self.error(node.span, "quoted text can only stand in `at`", "drop the quotes")
+                term = self.error(
+                    node.span, "quoted text can only stand in `at`", "drop the quotes"
+                )
             case syntax.Literal(value=int() | float() as value):
                 term = terms.constant(value, node.span)
         self._depth -= 1
@@ -91,7 +93,9 @@ class Resolver:
         if term.depth > limits.NESTING:
             raise self._too_deep(node.span)
         if term.size > limits.EXPRESSION_SIZE:
-            message = f"this expression has over {limits.EXPRESSION_SIZE:,} parts, which is the limit"
+            message = (
+                f"this expression has over {limits.EXPRESSION_SIZE:,} parts, which is the limit"
+            )
             raise fatal(node.span, message, "each use of a `let` counts in full")
         return term
 
@@ -115,9 +119,9 @@ class Resolver:
         if symbol.role == "label":
             self.read_labels.add(symbol.variable)
         current = terms.read(Slot(symbol.variable, context.inside_next), name.span)
-        if symbol.index is None:
+        if symbol.number is None:
             return current
-        value = terms.constant(symbol.index, name.span, symbol.variable)
+        value = terms.constant(symbol.number, name.span, symbol.variable)
         if context.as_value and symbol.role == "value":
             return value
         return terms.apply("==", [current, value], name.span)

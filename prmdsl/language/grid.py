@@ -1,6 +1,6 @@
 """Reads the picture of a `map`."""
 
-import os
+import textwrap
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,7 +62,7 @@ def read_grid(picture: Span, report: Report) -> Grid:
 
 def _without_indentation(rows: list[Span]) -> list[Span]:
     texts = [row.text for row in rows if row.text]
-    common = len(os.path.commonprefix([text[: -len(text.lstrip())] for text in texts]))
+    common = len(texts[0]) - len(textwrap.dedent("\n".join(texts)).partition("\n")[0])
     # Tabs and spaces may mix only where rows of one width leave no doubt about the columns.
     mixed = any("\t" in text[common:] for text in texts)
     if mixed and len({len(text.lstrip()) for text in texts}) == 1:

@@ -15,11 +15,11 @@ _RESPELLINGS = {"True": "true", "False": "false", "TRUE": "true", "FALSE": "fals
 
 
 class Symbol(NamedTuple):
-    """A variable or label, or with an `index`, an action or one of a variable's values."""
+    """A variable or label, or with a `number`, an action or one of a variable's values."""
 
     role: Literal["variable", "value", "action", "label"]
     variable: Variable
-    index: int | None = None
+    number: int | None = None
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Names:
             return f"`{text}` is not a constant", "only numbers and parameters can stand here"
         if scope == "machine" and (symbol := self.scopes["world"].get(text)):
             what = "action" if symbol.role == "action" else "observation"
-            is_truth = symbol.index is not None or symbol.variable.kind == "bool"
+            is_truth = symbol.number is not None or symbol.variable.kind == "bool"
             example = f"{text}: {text}" if is_truth else f"name: {text} == ..."
             help = f"declare a label, as in `labels {{ {example} }}`, and read that"
             return f"the machine cannot read the {what} `{text}`", help

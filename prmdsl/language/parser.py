@@ -44,7 +44,7 @@ def _feed(parser: InteractiveParser, lines: list[Line]) -> InteractiveParser:
 
 def _declarations(source: Source, lines: list[Line]) -> list[Node]:
     parser = _feed(_lark().parse_interactive(""), lines)
-    return list(Builder(source).transform(parser.feed_token(Token("$END", ""))))
+    return list(Builder(source).build(parser.feed_token(Token("$END", ""))))
 
 
 def parse(source: Source, report: Report) -> Parsed:

@@ -49,7 +49,9 @@ class RuleChecker:
         if isinstance(node.probability, syntax.Else):
             probability = None
             if node is not rule.outcomes[-1]:
-                self.error(node.probability.span, "`else` must be the last outcome", "move it there")
+                self.error(
+                    node.probability.span, "`else` must be the last outcome", "move it there"
+                )
         elif node.probability:
             probability = self.resolver.expect(node.probability, self.context, "real")
         elif len(rule.outcomes) > 1:
@@ -115,12 +117,14 @@ class RuleChecker:
                 self.error(effect.span, "`move` needs a direction", "write it as in `move north`")
             case syntax.Name():
                 symbol = self._target(effect)
-                if symbol and symbol.role == "value" and symbol.index is not None:
-                    value = terms.constant(symbol.index, effect.span, symbol.variable)
+                if symbol and symbol.role == "value" and symbol.number is not None:
+                    value = terms.constant(symbol.number, effect.span, symbol.variable)
                     yield Update(symbol.variable, value, effect.span)
                 elif symbol:
                     example = "true" if symbol.variable.kind == "bool" else "..."
-                    help = f"write `{effect.text} = {example}`" if symbol.role == "variable" else None
+                    help = (
+                        f"write `{effect.text} = {example}`" if symbol.role == "variable" else None
+                    )
                     article = "an" if symbol.role == "action" else "a"
                     message = f"`{effect.text}` is {article} {symbol.role}, not a value to move to"
                     self.error(effect.span, message, help)
@@ -150,7 +154,9 @@ class RuleChecker:
             return self.symbols[name.text]
         if name.text in names.definitions:
             kind = names.definitions[name.text].kind
-            self.error(name.span, f"`{name.text}` is a `{kind}`, not a variable or one of its values")
+            self.error(
+                name.span, f"`{name.text}` is a `{kind}`, not a variable or one of its values"
+            )
         elif names.is_declared(name.text):
             other = "machine" if self.scope == "world" else "world"
             message = f"the {self.scope} cannot change `{name.text}`, which belongs to the {other}"

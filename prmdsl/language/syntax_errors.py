@@ -15,20 +15,42 @@ from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, NEWLINE, SOFT_KEYWORD
 COMMENT_HELP = "a comment starts with `#`; `//` divides and rounds down"
 
 _RESPELLINGS = {
-    **{"&&": "and", "&": "and", "||": "or", "!": "not", "~": "not", "^": "**", "=>": "->"},
-    **{"===": "==", "<>": "!=", "=<": "<=", ":=": "=", "...": "..", "-->": "->"},
+    "&&": "and",
+    "&": "and",
+    "||": "or",
+    "!": "not",
+    "~": "not",
+    "^": "**",
+    "=>": "->",
+    "===": "==",
+    "<>": "!=",
+    "=<": "<=",
+    ":=": "=",
+    "...": "..",
+    "-->": "->",
     **dict.fromkeys("→⇒⟶➔➜", "->"),
     **dict.fromkeys("−–—‐‑", "-"),
     **dict.fromkeys("“”„«»‘’", '"'),
-    **{"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "÷": "/", "…": ".."},
-    **{"∧": "and", "∨": "or", "¬": "not", "–>": "->", "—>": "->", "−>": "->"},
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+    "×": "*",
+    "·": "*",
+    "÷": "/",
+    "…": "..",
+    "∧": "and",
+    "∨": "or",
+    "¬": "not",
+    "–>": "->",
+    "—>": "->",
+    "−>": "->",
 }
 _FOREIGN_MARKS = {
     ";": "remove the `;`: a declaration or rule ends with its line",
     "?": "write `a if condition else b`",
     "[": "a rule is `condition on action -> outcomes`, and a range is `0..5`, without brackets",
     "'": "write text in double quotes",
-    '"': "text needs its closing `\"` on the same line",
+    '"': 'text needs its closing `"` on the same line',
 }
 _PUNCTUATION = {
     "ON": "`on`",
@@ -184,10 +206,10 @@ def _outcome_punctuation(failure: Failure) -> Mistake | None:
             return Mistake(failure.span(joints[-1]), message, "write `|`")
     if token == "reward" and failure.previous in ("->", "|", ":"):
         return Mistake(failure.span(), "a reward needs an outcome before it", "write `stay reward`")
-    if token.isidentifier() and not weighted and "COLON" in failure.accepted:
-        if not failure.previous.isidentifier() or failure.previous == "else":
-            message = f"expected `:` after the probability, found `{token}`"
-            return Mistake(failure.span(), message, "an outcome is `probability: effect`")
+    after_weight = not failure.previous.isidentifier() or failure.previous == "else"
+    if token.isidentifier() and after_weight and not weighted and "COLON" in failure.accepted:
+        message = f"expected `:` after the probability, found `{token}`"
+        return Mistake(failure.span(), message, "an outcome is `probability: effect`")
     return None
 
 

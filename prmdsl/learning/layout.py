@@ -91,14 +91,16 @@ def lay_out(
     unknown_rewards: bool,
     tau: sparse.csr_array | None,
 ) -> tuple[Layout, Rows]:
-    """The rows are the world's, the relevant (q, label), one to stay in each q, and one to nowhere."""
+    """The rows: the world's, each relevant (q, label), one to stay in each q, one to nowhere."""
     flat = knowledge == "flat"
     known = _flattened(structure) if flat else structure
     world_rows, relevant = known.observations * known.actions, int(known.relevant.sum())
     states = known.machine_states
     sections = [world_rows, relevant, states, 1]
     section = np.repeat(np.arange(4), sections)
-    machine_row = np.where(known.impossible, len(section) - 1, world_rows + relevant + np.arange(states)[:, None])
+    machine_row = np.where(
+        known.impossible, len(section) - 1, world_rows + relevant + np.arange(states)[:, None]
+    )
     machine_row[known.relevant] = world_rows + np.arange(relevant)
 
     parts = 1 + (knowledge == "structure") + unknown_rewards

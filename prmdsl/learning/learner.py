@@ -92,7 +92,9 @@ class Learner:
         gain, converged = self.planner.converge(rows, precision)
         self.optimistic_gain = gain + self._structure.lowest_reward
         self.capped_plans += not converged
-        self.planner.choose(precision, self._generator.random(len(self.planner.worths)), self._policy)
+        self.planner.choose(
+            precision, self._generator.random(len(self.planner.worths)), self._policy
+        )
         eager = (self._recipe.growth * rows.visits).astype(np.int64)
         growth = np.maximum(eager, np.minimum(np.maximum(rows.visits, 1), _FEW_VISITS))
         rows.limit[:] = np.where(self._ends_episodes, rows.visits + growth, _NEVER)
@@ -108,7 +110,9 @@ class Learner:
         means = self.rows.reward_sum[learned] / at_least_one - known.lowest_reward
         deviation = math.hypot(self._range / 2, known.reward_noise)
         if self._recipe.samples:
-            rewards = posterior.sample_rewards(means, visits, self._range, deviation, self._generator)
+            rewards = posterior.sample_rewards(
+                means, visits, self._range, deviation, self._generator
+            )
         else:
             radius = reward_radius(at_least_one, deviation, self.layout.log_inverse_reward_share)
             rewards = np.where(visits > 0, np.minimum(means + radius, self._range), self._range)
@@ -142,8 +146,13 @@ class Learner:
             raise InputError(f"the step {step} gives a label that the machine cannot take")
         if not known.relevant[q, label]:
             if next_q != q or (self._unknown_rewards and reward != 0):
-                raise InputError(f"no rule fires on the step {step}, so the machine stays and pays 0")
-        elif self._tau_is_known and next_q not in self.rows.outcome[entries(self.rows, sighting[0, 2])]:
+                raise InputError(
+                    f"no rule fires on the step {step}, so the machine stays and pays 0"
+                )
+        elif (
+            self._tau_is_known
+            and next_q not in self.rows.outcome[entries(self.rows, sighting[0, 2])]
+        ):
             raise InputError(f"the known machine cannot make the step {step}")
         self._check_reward(reward)
         self.record(sighting, np.ones(1, np.int64), np.array([reward], float), 1)
@@ -163,7 +172,9 @@ class Learner:
         low, high = known.lowest_reward, known.highest_reward
         slack = 1e-6 * max(abs(low), abs(high))  # A caller may hold rewards in 32 bits.
         if not known.reward_noise and not low - slack <= reward <= high + slack:
-            raise InputError(f"the reward {reward} is outside the model's range, {low:g} to {high:g}")
+            raise InputError(
+                f"the reward {reward} is outside the model's range, {low:g} to {high:g}"
+            )
 
 
 def _check_index(name: str, value: int, count: int) -> None:

@@ -15,7 +15,9 @@ LEARNERS = {
     "ucrl2-kl": "baseline, blind to the structure: our KL sets",
     "psrl-prm": "ours: posterior sampling, with no guarantee",
 }
-CAPPED_PLANS = "planning hit its cap on sweeps before reaching its precision: the model mixes slowly"
+CAPPED_PLANS = (
+    "planning hit its cap on sweeps before reaching its precision: the model mixes slowly"
+)
 DEFAULT_LEARNERS = ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl")
 
 

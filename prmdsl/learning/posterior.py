@@ -27,7 +27,7 @@ def sample_rows(rows: Rows, generator: np.random.Generator) -> Rows:
     entry, seen = rows.start[row] + within, starts[row] + within
     outcome, weight = np.zeros(starts[-1], np.int64), np.zeros(starts[-1])
     outcome[seen] = rows.outcome[entry]
-    weight[seen] = np.where(rows.exact[row], rows.weight[entry], generator.gamma(rows.count[entry]))
+    weight[seen] = np.where(rows.exact[row], rows.weight[entry], generator.gamma(rows.times[entry]))
 
     free = np.flatnonzero(~rows.exact)
     sticks = (starts[free] + rows.size[free])[:, None] + np.arange(_STICKS)

@@ -34,18 +34,23 @@ class Rows(NamedTuple):
     quiet_since: Ints
     # The pool. A confidence set fills `weight`, and may fill `low` and `high`.
     outcome: Ints
-    count: Ints
+    times: Ints
     weight: Floats
     low: Floats
     high: Floats
     pool_used: Ints
 
 
-_POOL = ("outcome", "count", "weight", "low", "high")
+_POOL = ("outcome", "times", "weight", "low", "high")
 
 
 def new_rows(
-    possible: Ints, log_inverse_share: Floats, exact: Mask, starts: Ints, outcome: Ints, weight: Floats
+    possible: Ints,
+    log_inverse_share: Floats,
+    exact: Mask,
+    starts: Ints,
+    outcome: Ints,
+    weight: Floats,
 ) -> Rows:
     """`starts`, `outcome` and `weight` give the exact rows, as in a CSR matrix."""
     size, pool = np.diff(starts).astype(np.int64), len(outcome)
@@ -65,7 +70,7 @@ def new_rows(
         fitted_size=np.zeros_like(size),
         quiet_since=np.zeros_like(size),
         outcome=outcome.astype(np.int64),
-        count=np.zeros(pool, np.int64),
+        times=np.zeros(pool, np.int64),
         weight=weight.astype(float),
         low=weight.astype(float),
         high=weight.astype(float),
@@ -89,7 +94,7 @@ def expectation(rows: Rows, row: int, value: Floats) -> float:
 @helper
 def fill_frequencies(rows: Rows, row: int) -> None:
     for entry in entries(rows, row):
-        rows.weight[entry] = rows.count[entry] / rows.visits[row]
+        rows.weight[entry] = rows.times[entry] / rows.visits[row]
 
 
 @helper
@@ -110,14 +115,16 @@ def _place(rows: Rows, row: int, outcome: int) -> int:
         after = rows.outcome[old + index] > outcome
         place -= after
         rows.outcome[new + index + after] = rows.outcome[old + index]
-        rows.count[new + index + after] = rows.count[old + index]
-    rows.outcome[new + place], rows.count[new + place] = outcome, 0
+        rows.times[new + index + after] = rows.times[old + index]
+    rows.outcome[new + place], rows.times[new + place] = outcome, 0
     rows.size[row] += 1
     return int(new + place)
 
 
 @kernel
-def _add(rows: Rows, sightings: Ints, counts: Ints, rewards: Floats, first: int) -> tuple[int, bool]:
+def _add(
+    rows: Rows, sightings: Ints, counts: Ints, rewards: Floats, first: int
+) -> tuple[int, bool]:
     at_limit = False
     for index in range(first, 2 * len(counts)):
         step, side = index // 2, 2 * (index % 2)
@@ -126,7 +133,7 @@ def _add(rows: Rows, sightings: Ints, counts: Ints, rewards: Floats, first: int)
             entry = _place(rows, row, sightings[step, side + 1])
             if entry < 0:
                 return index, at_limit
-            rows.count[entry] += counts[step]
+            rows.times[entry] += counts[step]
         rows.visits[row] += counts[step]
         rows.reward_sum[row] += rewards[step]
         at_limit |= rows.visits[row] >= rows.limit[row]

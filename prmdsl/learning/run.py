@@ -87,7 +87,10 @@ def run_learner(
         for index, mark in enumerate(marks.tolist()):
             while run.steps < mark:
                 progress(run.advance(min(mark - run.steps, _LONGEST_STRETCH)))
-            regret[index], gap_regret[index] = mark * problem.gain - run.total_reward, run.gap_regret
+            regret[index], gap_regret[index] = (
+                mark * problem.gain - run.total_reward,
+                run.gap_regret,
+            )
         seconds = clock()
     return LearningResult(
         algorithm=algorithm,

@@ -25,7 +25,7 @@ class Values(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """A list of outcomes, to be sorted by `key`. `tolerance[0]` is how far a maximum may overshoot."""
+    """Outcomes to sort by `key`. `tolerance[0]` is how far a maximum may overshoot."""
 
     key: Floats
     mass: Floats

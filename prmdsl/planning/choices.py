@@ -88,7 +88,9 @@ class Choices:
 
     def generator(self, policy: Ints, leak: Floats | float) -> sparse.csr_array:
         """`I - P` under a policy, with the leak."""
-        return sparse.csr_array(sparse.diags_array(self.outflow[policy] + leak) - self.moves[policy])
+        return sparse.csr_array(
+            sparse.diags_array(self.outflow[policy] + leak) - self.moves[policy]
+        )
 
     @functools.cached_property
     def _backward(self) -> sparse.csr_array:
@@ -96,7 +98,9 @@ class Choices:
         nodes = self.states + len(self.owner)
         source = np.concatenate([self.moves.indices, np.arange(self.states, nodes)])
         target = np.concatenate([self.entry_choice + self.states, self.owner])
-        weight = np.concatenate([1 / self.moves.data.clip(min=1e-200), np.full(len(self.owner), 1e-9)])
+        weight = np.concatenate(
+            [1 / self.moves.data.clip(min=1e-200), np.full(len(self.owner), 1e-9)]
+        )
         ends = source.astype(np.int32), target.astype(np.int32)
         return sparse.csr_array((weight, ends), shape=(nodes, nodes))
 

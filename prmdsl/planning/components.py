@@ -47,7 +47,9 @@ def _bias_solver(
     states = len(component)
     free = np.ones(states)
     free[reference] = 0
-    gains = sparse.csr_array((np.ones(states), (np.arange(states), reference[component])), (states, states))
+    gains = sparse.csr_array(
+        (np.ones(states), (np.arange(states), reference[component])), (states, states)
+    )
     solve = factorise(sparse.csr_array(generator @ sparse.diags_array(free) + gains))
     return lambda rewards: solve(rewards) * free
 
@@ -60,7 +62,9 @@ def _first_policy(choices: Choices, rewards: Floats, component: Ints, reference:
     mixing = sparse.csr_array((share, np.arange(len(share)), choices.starts))
     random = Choices(sparse.csr_array(mixing @ choices.moves), np.arange(choices.states))
     generator = random.generator(random.owner, choices.leak)
-    bias = _bias_solver(generator, component, reference)(mixing @ rewards)
+    bias = _bias_solver(generator, component, reference)(
+        np.bincount(choices.owner, share * rewards).astype(float)
+    )
     worth = rewards + choices.drift(bias)
     flat = choices.largest(worth) + choices.largest(-worth) <= 1e-11 * np.abs(bias).max()
     greedy = choices.best(worth)
@@ -104,4 +108,6 @@ def component_gains(choices: Choices, rewards: Floats, component: Ints) -> Gains
 
 
 def span_by_component(values: Floats, component: Ints) -> Floats:
-    return _by_component(np.maximum, values, component) - _by_component(np.minimum, values, component)
+    return _by_component(np.maximum, values, component) - _by_component(
+        np.minimum, values, component
+    )

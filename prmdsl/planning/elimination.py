@@ -18,7 +18,10 @@ def gain_by_elimination(moves: sparse.csr_array, rewards: Floats, start: int) ->
     """`moves` has no self-loops."""
     states = len(rewards)
     ends = zip(moves.indptr[:-1], moves.indptr[1:], strict=True)
-    out = [dict(zip(moves.indices[a:b].tolist(), moves.data[a:b].tolist(), strict=True)) for a, b in ends]
+    out = [
+        dict(zip(moves.indices[a:b].tolist(), moves.data[a:b].tolist(), strict=True))
+        for a, b in ends
+    ]
     out.append({start: 1.0})  # A state before the start, which is never eliminated.
     into: list[set[int]] = [set() for _ in range(states)]
     for source, row in enumerate(out):

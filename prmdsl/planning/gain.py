@@ -74,7 +74,8 @@ def _destination(
     if not result.high - result.low <= ACCURACY * np.abs(rewards).max():
         raise ConvergenceError(
             "the solver did not converge: it only proved that the gain lies between "
-            f"{result.low:.12g} and {result.high:.12g}; the model mixes too slowly for 64-bit arithmetic"
+            f"{result.low:.12g} and {result.high:.12g}; "
+            "the model mixes too slowly for 64-bit arithmetic"
         )
     # A gain that the bounds cannot tell from 0 has no correct digit to show.
     return result._replace(gain=0.0) if result.low <= 0 <= result.high else result

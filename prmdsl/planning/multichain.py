@@ -18,7 +18,7 @@ _MARGIN = 1e-20
 
 
 class Destination(NamedTuple):
-    """`exits` are the choices by which the best policy leaves each node that it does not stop in."""
+    """`exits` are the choices by which the best policy leaves the nodes where it goes on."""
 
     gain: float
     low: float
@@ -33,7 +33,9 @@ def best_destination(
     node = np.where(outside, count + np.cumsum(outside) - 1, component)
     end = count + int(outside.sum())
     leaving = np.flatnonzero(~staying)
-    merge = sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)), (len(node), end + 1))
+    merge = sparse.csr_array(
+        (np.ones(len(node)), (np.arange(len(node)), node)), (len(node), end + 1)
+    )
     stops = sparse.csr_array(
         (np.ones(count + 1), (np.arange(count + 1), np.full(count + 1, end))), (count + 1, end + 1)
     )

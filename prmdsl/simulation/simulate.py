@@ -58,7 +58,9 @@ def _named(model: Model, moves: Moves, taken: Ints, rewards: Floats, first: int)
         label = " ".join(model.label_names[moves.label[move]])
         before = (*model.state_names(state), model.action_names[action], label)
         names[move] = before, model.state_names(moves.target[move])
-    for step, (move, reward) in enumerate(zip(taken.tolist(), rewards.tolist(), strict=True), first):
+    for step, (move, reward) in enumerate(
+        zip(taken.tolist(), rewards.tolist(), strict=True), first
+    ):
         yield Step(step, *names[move][0], reward, *names[move][1])
 
 

@@ -17,7 +17,7 @@ class _Track(NamedTuple):
     target: Array
     first_counter: Array
     second_counter: Array
-    count: Ints
+    times: Ints
     touched: Ints
     taken: Array
 
@@ -35,10 +35,10 @@ def _walk(
             left -= track.probability[move]
         here = track.target[move]
         track.taken[step] = move
-        if track.count[move] == 0:
+        if track.times[move] == 0:
             track.touched[touched] = move
             touched += 1
-        track.count[move] += 1
+        track.times[move] += 1
         first, second = track.first_counter[move], track.second_counter[move]
         allowance[first] -= 1
         allowance[second] -= 1
@@ -99,8 +99,8 @@ class Walker:
 
     def _collect(self, touched: int) -> tuple[Ints, Ints]:
         moves = self._track.touched[:touched].copy()
-        counts = self._track.count[moves]
-        self._track.count[moves] = 0
+        counts = self._track.times[moves]
+        self._track.times[moves] = 0
         return moves, counts
 
     def count(self, steps: int, allowance: Ints) -> tuple[int, Ints, Ints]:

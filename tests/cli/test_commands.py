@@ -19,9 +19,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_check():
-    assert invoke_json("check", path_of("riverswim_patrol"), "--set", "N=2e1", "--set", "check_in=1/2") == {
-        **{"observations": 20, "actions": 2, "machine_states": 2, "product_states": 40},
-        **{"communication": "communicating", "diagnostics": []},
+    assert invoke_json(
+        "check", path_of("riverswim_patrol"), "--set", "N=2e1", "--set", "check_in=1/2"
+    ) == {
+        "observations": 20,
+        "actions": 2,
+        "machine_states": 2,
+        "product_states": 40,
+        "communication": "communicating",
+        "diagnostics": [],
     }
     assert invoke_json("check", path_of("trap"), code=1)["communication"] == "not communicating"
     assert "warning: the start is transient" in invoke("check", path_of("warm_up")).stderr
@@ -34,19 +40,41 @@ def test_check_and_model_error_carry_the_same_data(tmp_path):
         prmdsl.load("bad.prm")
     (found,) = invoke_json("check", "bad.prm", code=1)["diagnostics"]
     assert found == caught.value.diagnostics[0].as_json()
-    assert [found[key] for key in ("severity", "file", "line", "column")] == ["error", "bad.prm", 5, 6]
+    assert [found[key] for key in ("severity", "file", "line", "column")] == [
+        "error",
+        "bad.prm",
+        5,
+        6,
+    ]
     assert invoke("solve", "bad.prm", code=1).stderr.strip() == str(caught.value)
 
 
 def test_json_keys():
     assert invoke_json("solve", path_of("trap")).keys() == {"gain", "gain_bounds", "bias_span"}
-    assert invoke_json("analyze", DOOR).keys() > {"diameter", "max_restricted_diameter", "c_M", "c_M_prime"}
+    assert invoke_json("analyze", DOOR).keys() > {
+        "diameter",
+        "max_restricted_diameter",
+        "c_M",
+        "c_M_prime",
+    }
     simulated = invoke_json("simulate", DOOR, "--steps", "1_000", "--policy", "random")
     assert simulated.keys() == {"steps", "total_reward", "average_reward", "policy_gain"}
     learned = invoke_json("learn", DOOR, "--steps", "1e3")
     assert learned.keys() == {"gain", "steps", "runs"}
-    assert [entry["algorithm"] for entry in learned["runs"]] == ["ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"]
-    assert learned["runs"][0].keys() == {"algorithm", "run", "regret", "gap_regret", "episodes", "policy_gain", "seconds"}
+    assert [entry["algorithm"] for entry in learned["runs"]] == [
+        "ucrl-prm-l1",
+        "ucrl-prm-b",
+        "ucrl-prm-kl",
+    ]
+    assert learned["runs"][0].keys() == {
+        "algorithm",
+        "run",
+        "regret",
+        "gap_regret",
+        "episodes",
+        "policy_gain",
+        "seconds",
+    }
 
 
 def test_tables_for_people():
@@ -75,7 +103,11 @@ def test_tables_for_people():
         (("learn", DOOR, "--steps", "1e999999"), 2, "not a valid count"),
         (("learn", DOOR, "--seed", "-1"), 2, "must be at least 0"),
         (("learn", path_of("trap")), 1, "not communicating"),
-        (("learn", DOOR, "--steps", "1e15", "--plot", "no/such.png"), 1, "its folder does not exist"),
+        (
+            ("learn", DOOR, "--steps", "1e15", "--plot", "no/such.png"),
+            1,
+            "its folder does not exist",
+        ),
         (("learn", DOOR, "--steps", "1e15", "--plot", "plot.gif"), 1, "ends in .png, .svg or .pdf"),
         (("learn", DOOR, "--steps", "1e15", "--out", DOOR), 1, "it is a file, not a folder"),
         (("simulate", DOOR, "--steps", "1e15", "--trace", "."), 1, "it is a folder"),
@@ -98,7 +130,11 @@ def test_bad_input(arguments, code, message, tmp_path):
 
 def test_an_output_never_replaces_the_model():
     shutil.copy(DOOR, "door.prm")
-    for command in (("export", "--prism", "-o"), ("solve", "--save-policy"), ("simulate", "--trace")):
+    for command in (
+        ("export", "--prism", "-o"),
+        ("solve", "--save-policy"),
+        ("simulate", "--trace"),
+    ):
         assert "overwrite the model" in invoke(*command, "./door.prm", "door.prm", code=2).stderr
 
 
@@ -110,7 +146,10 @@ def test_an_output_never_replaces_the_model():
         (lambda text: text.replace('"walk"', '"run"'), "unknown action `run`"),
         (lambda text: text.replace('"walk"', '["walk"]'), "unknown action"),
         (lambda text: text.replace('"hall"', '"lobby"'), "belongs to another model"),
-        (lambda text: text.replace('"hall"', '"lobby": "walk", "hall"'), "unknown state (empty_handed, lobby)"),
+        (
+            lambda text: text.replace('"hall"', '"lobby": "walk", "hall"'),
+            "unknown state (empty_handed, lobby)",
+        ),
         (lambda text: text.replace('"hall"', '"hall": "use", "hall"'), "`hall` is given twice"),
     ],
 )
@@ -137,7 +176,15 @@ def test_examples_copy_what_they_include_and_overwrite_no_edit(tmp_path):
     assert sorted(os.listdir()) == ["coffee.prm", "floor.prm", "patrol.prm"]
 
 
-@pytest.mark.parametrize("arguments", [("--help",), ("learn", "--help"), ("check", DOOR), ("export", "--prism", DOOR, "--policy", "optimal")])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("--help",),
+        ("learn", "--help"),
+        ("check", DOOR),
+        ("export", "--prism", DOOR, "--policy", "optimal"),
+    ],
+)
 def test_light_commands_import_nothing_heavy(arguments):
     result = run(*arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
@@ -158,8 +205,13 @@ def test_a_closed_pipe_is_quiet(command):
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_under_standard_output():
     with open("/dev/full", "w") as full:
-        result = subprocess.run([*PRMDSL, "solve", DOOR], stdout=full, stderr=subprocess.PIPE, text=True)
-    assert (result.returncode, result.stderr) == (1, "error: cannot write the output: no space left on device\n")
+        result = subprocess.run(
+            [*PRMDSL, "solve", DOOR], stdout=full, stderr=subprocess.PIPE, text=True
+        )
+    assert (result.returncode, result.stderr) == (
+        1,
+        "error: cannot write the output: no space left on device\n",
+    )
 
 
 def test_a_console_without_unicode(tmp_path):
@@ -172,8 +224,14 @@ def test_a_console_without_unicode(tmp_path):
 
 def test_shell_completion():
     script = "from prmdsl.cli import main; main(prog_name='prmdsl')"
-    words = {"_PRMDSL_COMPLETE": "bash_complete", "COMP_WORDS": "prmdsl learn -a ucrl2-", "COMP_CWORD": "3"}
-    output = subprocess.check_output([sys.executable, "-c", script], env=os.environ | words, text=True)
+    words = {
+        "_PRMDSL_COMPLETE": "bash_complete",
+        "COMP_WORDS": "prmdsl learn -a ucrl2-",
+        "COMP_CWORD": "3",
+    }
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | words, text=True
+    )
     assert output.split() == ["plain,ucrl2-b", "plain,ucrl2-kl"]
 
 
@@ -186,14 +244,21 @@ def test_two_cold_starts_at_once_leave_the_install_untouched(tmp_path):
     arguments = "learn", str(DOOR), "-a", "ucrl2", "--steps", "1000", "--json"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    processes = [subprocess.Popen([*PRMDSL, *arguments], env=environment, **pipes) for _ in range(2)]
+    processes = [
+        subprocess.Popen([*PRMDSL, *arguments], env=environment, **pipes) for _ in range(2)
+    ]
     outputs = [process.communicate(timeout=200) for process in processes]
     warm = run(*arguments, env=environment)
     assert all("compiling" in errors for _, errors in outputs)
     assert warm.stderr == ""
-    assert len({json.loads(text)["runs"][0]["regret"] for text, _ in [*outputs, (warm.stdout, "")]}) == 1
+    assert (
+        len({json.loads(text)["runs"][0]["regret"] for text, _ in [*outputs, (warm.stdout, "")]})
+        == 1
+    )
     assert not list((ROOT / "prmdsl").rglob("*.nbi"))
-    assert [path.name.split("-")[0] for path in tmp_path.rglob("*sweep*.nbi")] == ["planner.sweepnested_l1"]
+    assert [path.name.split("-")[0] for path in tmp_path.rglob("*sweep*.nbi")] == [
+        "planner.sweepnested_l1"
+    ]
 
 
 def test_a_cache_that_cannot_be_written_is_no_obstacle():

@@ -102,9 +102,21 @@ def world(variables, rules, label="true"):
         ("x: 0..10**30", "on go -> x = (x + 1) % 5", 5),
         ("x: 0..10**12", "on go -> x = (x + 1) % 30000", 30_000),
         ("x: 0..10**12", "on go -> x = (x + 10**6) % 10**10", 10_000),
-        ("x: 0..10**9\ny: 0..10**9\nz: 0..10**9", "on go -> x = (x + 1) % 7, z = (z + 10**8) % 10**9", 70),
-        ("x: 0..10**9\ny: 0..10**9", "on go -> 0.5: x = min(x + 1, 99) | else: y = min(y + 1, 79)", 8000),
-        ("x: 0..10**9\nodd: bool", "odd on go -> x = (x + 1) % 9000, odd = false\non go -> odd = true", 18_000),
+        (
+            "x: 0..10**9\ny: 0..10**9\nz: 0..10**9",
+            "on go -> x = (x + 1) % 7, z = (z + 10**8) % 10**9",
+            70,
+        ),
+        (
+            "x: 0..10**9\ny: 0..10**9",
+            "on go -> 0.5: x = min(x + 1, 99) | else: y = min(y + 1, 79)",
+            8000,
+        ),
+        (
+            "x: 0..10**9\nodd: bool",
+            "odd on go -> x = (x + 1) % 9000, odd = false\non go -> odd = true",
+            18_000,
+        ),
         ("x: 0..10**9", "on go -> x = (x * 21 + 7) % 1000", 1000),
     ],
 )
@@ -133,13 +145,20 @@ def test_a_huge_machine_that_follows_a_small_world():
 
 def test_a_table_of_ten_thousand_rules():
     pairs = itertools.product(range(2500), enumerate("abcd"))
-    rules = "\n".join(f"x == {x} on {a} -> 0.5: x = {(x + i + 1) % 2500} | 0.5: x = 0" for x, (i, a) in pairs)
+    rules = "\n".join(
+        f"x == {x} on {a} -> 0.5: x = {(x + i + 1) % 2500} | 0.5: x = 0" for x, (i, a) in pairs
+    )
     model = prmdsl.loads(world("x: 0..2499", rules).replace("actions go", "actions a, b, c, d"))
     assert model.product.transitions[[4 * 1234 + 2]].nonzero()[1].tolist() == [0, 1237]
 
 
 def test_a_fault_that_no_run_meets_is_no_error():
-    assert prmdsl.loads(world("x: 0..9", "x > 5 on go -> x = 1 // 0\non go -> x = 1 - x")).sizes["observations"] == 2
+    assert (
+        prmdsl.loads(world("x: 0..9", "x > 5 on go -> x = 1 // 0\non go -> x = 1 - x")).sizes[
+            "observations"
+        ]
+        == 2
+    )
 
 
 def test_parameters_override_and_later_constants_follow():

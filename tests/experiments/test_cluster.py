@@ -15,7 +15,15 @@ LEARN = ["learn", str(path_of("courier")), "-a", "ucrl-prm-l1", "--runs", "8", "
 @pytest.fixture
 def cluster(tmp_path):
     def start(module, *options):
-        shared = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", record
+        shared = (
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--scheduler-file",
+            record,
+        )
         command = [sys.executable, "-m", f"distributed.cli.{module}", *shared, *options]
         processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=tmp_path))
 

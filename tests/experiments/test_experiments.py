@@ -28,13 +28,18 @@ def test_figures_depend_on_neither_the_workers_nor_the_other_learners():
     together = figures(invoke_json(*LEARN[:2], "-a", "ucrl2", *LEARN[2:], *options, "--jobs", 3))
     assert together[3:] == alone
     assert len({entry["regret"] for entry in alone}) == 3
-    assert prmdsl.learn(load("courier"), "ucrl-prm-l1", 20_000, seed=4, run=2).regret == alone[2]["regret"]
+    assert (
+        prmdsl.learn(load("courier"), "ucrl-prm-l1", 20_000, seed=4, run=2).regret
+        == alone[2]["regret"]
+    )
 
 
 def test_the_interval_is_students():
     values = [3.0, 5.0, 4.0, 9.0]
     mean, margin = mean_and_margin(values)
-    assert (mean - margin, mean + margin) == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval())
+    assert (mean - margin, mean + margin) == pytest.approx(
+        stats.ttest_1samp(values, 0).confidence_interval()
+    )
 
 
 def test_a_killed_experiment_resumes_and_can_grow(tmp_path):
@@ -42,7 +47,9 @@ def test_a_killed_experiment_resumes_and_can_grow(tmp_path):
     process = subprocess.Popen([*PRMDSL, *command, "--out", tmp_path], stderr=subprocess.PIPE)
     wait_for(lambda: list(tmp_path.glob("runs/*.json")))
     process.kill()
-    assert b"Traceback" not in process.communicate(timeout=60)[1]  # Returns once the worker is gone.
+    assert (
+        b"Traceback" not in process.communicate(timeout=60)[1]
+    )  # Returns once the worker is gone.
     kept = {path: path.read_bytes() for path in tmp_path.glob("runs/*.json")}
     assert 0 < len(kept) < 6
     assert figures(invoke_json(*command, "--out", tmp_path)) == figures(invoke_json(*command))
@@ -55,7 +62,12 @@ def test_a_killed_experiment_resumes_and_can_grow(tmp_path):
 
 def test_ctrl_c_stops_a_long_run(tmp_path):
     command = [*PRMDSL, *map(str, LEARN), "--steps", "1e13", "--runs", "2", "--out", tmp_path]
-    process = subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     wait_for((tmp_path / "runs").exists)
     time.sleep(2)
     os.killpg(process.pid, signal.SIGINT)
@@ -93,7 +105,10 @@ def test_a_saved_run_holds_its_last_policy(saved):
     assert result["policy_gain"] == json.loads(path.read_text())["policy_gain"]
 
 
-@pytest.mark.parametrize("damage", [lambda text: text[:500], lambda text: text.replace('"episodes"', '"x"'), lambda _: "[]"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda text: text[:500], lambda text: text.replace('"episodes"', '"x"'), lambda _: "[]"],
+)
 def test_a_damaged_run_is_named(saved, tmp_path, damage):
     folder = shutil.copytree(saved, tmp_path / "copy")
     path = folder / "runs/ucrl-prm-l1-1.json"
@@ -105,14 +120,18 @@ def test_a_disk_that_takes_no_more_loses_no_finished_run(saved, tmp_path):
     folder = shutil.copytree(saved, tmp_path / "copy")
     before = contents(folder)
     arguments = *LEARN, "--steps", 2000, "--runs", 4, "--out", folder
-    result = run(*arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)))
+    result = run(
+        *arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+    )
     assert result.returncode == 1
     assert "cannot write" in result.stderr
     assert "the runs saved so far are safe" in result.stderr
     assert contents(folder) == before
 
 
-@pytest.mark.parametrize(("name", "mark"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")])
+@pytest.mark.parametrize(
+    ("name", "mark"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")]
+)
 def test_plots(saved, tmp_path, name, mark):
     invoke("plot", saved, "-o", tmp_path / name)
     invoke("plot", saved, "-o", tmp_path / f"log-{name}", "--log")

@@ -31,7 +31,9 @@ def test_storm_finds_the_same_gain_in_the_drn(name, policy, tmp_path):
 def test_the_drn_has_the_labels(tmp_path):
     invoke("export", "--drn", path_of("riverswim_patrol"), "-o", tmp_path / "model.drn")
     built = stormpy.build_model_from_drn(str(tmp_path / "model.drn"))
-    assert storm_value(built, 'R{"steps"}min=? [ F "far" & "outbound" ]') == pytest.approx(14.72, abs=0.005)
+    assert storm_value(built, 'R{"steps"}min=? [ F "far" & "outbound" ]') == pytest.approx(
+        14.72, abs=0.005
+    )
 
 
 def test_npz_opens_without_pickle(tmp_path):
@@ -44,7 +46,9 @@ def test_npz_opens_without_pickle(tmp_path):
     invoke("export", "--npz", path_of("laundry"), "--policy", "optimal", "-o", path)
     limit = np.linalg.matrix_power(sparse.load_npz(path).toarray(), 2**14)
     with np.load(path) as arrays:
-        assert limit[arrays["start"]] @ arrays["rewards"][:, 0] == pytest.approx(prmdsl.solve(model).gain)
+        assert limit[arrays["start"]] @ arrays["rewards"][:, 0] == pytest.approx(
+            prmdsl.solve(model).gain
+        )
 
 
 def test_dot_has_the_machine(tmp_path):
@@ -68,7 +72,10 @@ def test_nothing_in_a_diagram_overlaps(name):
     diagram = Diagram(load(name))
     boxes = diagram.states + diagram.labels
     for index, box in enumerate(boxes):
-        assert all((abs(box.centre - other.centre) >= box.half + other.half).any() for other in boxes[:index])
+        assert all(
+            (abs(box.centre - other.centre) >= box.half + other.half).any()
+            for other in boxes[:index]
+        )
 
 
 def test_arrows_point_the_way_that_actions_move():
@@ -78,7 +85,9 @@ def test_arrows_point_the_way_that_actions_move():
 
 
 MAP_WITH_A_KEY = small(
-    "on go -> 0.5: move east | else: move west\non rest -> key = not key", 'at("$") and key', top='map """\n@.$\n"""'
+    "on go -> 0.5: move east | else: move west\non rest -> key = not key",
+    'at("$") and key',
+    top='map """\n@.$\n"""',
 ).replace("x: 0..1", "key: bool")
 
 
@@ -110,7 +119,9 @@ def test_a_users_text_stays_text(tmp_path):
 
 def test_pygments_finds_the_lexer_and_it_knows_every_token():
     lexer = get_lexer_for_filename("model.prm")
-    assert not [t for path in TASKS for t in lexer.get_tokens(path.read_text()) if t[0] is token.Error]
+    assert not [
+        t for path in TASKS for t in lexer.get_tokens(path.read_text()) if t[0] is token.Error
+    ]
     kinds = {text: kind for kind, text in lexer.get_tokens('on online map """\n#.#\n""" # note')}
     assert [kinds[text] for text in ("on", "online", '"""\n#.#\n"""', "# note")] == [
         *(token.Keyword, token.Name, token.String, token.Comment.Single),

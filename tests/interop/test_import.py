@@ -43,7 +43,12 @@ def test_the_rules_keep_their_order_and_ends_restart(tmp_path):
     ("old", "new", "place", "message"),
     [
         ("ConstantRewardFunction(1)", "RewardControl()", "7:13", "reward class `RewardControl`"),
-        ("ConstantRewardFunction(1)", "ConstantRewardFunction(open('ran', 'w'))", "7:36", "expected the reward"),
+        (
+            "ConstantRewardFunction(1)",
+            "ConstantRewardFunction(open('ran', 'w'))",
+            "7:36",
+            "expected the reward",
+        ),
         ("g&!n", "gold", "7:6", "cannot read `gold`"),
         ("(1,2,", "(1,x,", "7:4", "expected a state"),
         ("(1,2,", "(1,2", "7:1", "cannot read this line"),

@@ -26,11 +26,17 @@ def check_export(model, folder):
         assert sizes == (len(product.rewards), product.rewards.size, product.transitions.nnz)
     total = np.zeros(len(product.rewards))
     for _ in range(5):
-        total = (product.rewards + (product.transitions @ total).reshape(product.rewards.shape)).max(1)
-    assert storm_value(built, 'R{"reward"}max=? [ C<=5 ]') == pytest.approx(total[product.start], rel=1e-12, abs=1e-9)
+        total = (
+            product.rewards + (product.transitions @ total).reshape(product.rewards.shape)
+        ).max(1)
+    assert storm_value(built, 'R{"reward"}max=? [ C<=5 ]') == pytest.approx(
+        total[product.start], rel=1e-12, abs=1e-9
+    )
     # Storm's long-run average is right to 1e-6 of the shifted gain.
     scale = np.ptp(np.r_[model.machine.rewards.means, 0])
-    assert storm_gain(text, folder) == pytest.approx(prmdsl.solve(model).gain, abs=2e-6 * scale + 1e-12)
+    assert storm_gain(text, folder) == pytest.approx(
+        prmdsl.solve(model).gain, abs=2e-6 * scale + 1e-12
+    )
 
 
 @each_reference(REFERENCE["models"])
@@ -57,8 +63,12 @@ def test_storm_agrees_on_random_models(tmp_path_factory, sketch):
 @pytest.mark.parametrize(
     "text",
     [
-        small("on any -> x = (x + 1) % 11", "x * 0.1 <= 0.3 or x * 0.1 == 0.7").replace("0..1", "0..10"),
-        small("on any -> x = (x + 1) % 60", "floor(x * 0.57 * 100) % 57 == 0").replace("0..1", "0..59"),
+        small("on any -> x = (x + 1) % 11", "x * 0.1 <= 0.3 or x * 0.1 == 0.7").replace(
+            "0..1", "0..10"
+        ),
+        small("on any -> x = (x + 1) % 60", "floor(x * 0.57 * 100) % 57 == 0").replace(
+            "0..1", "0..59"
+        ),
         small("on any -> x = (x + 1) % 5", "x < 10 ** 18").replace("0..1", "0..10 ** 18"),
         small("on any -> 0.3333333333 + x / 3: x = 0 | 0.6666666666 - x / 3: x = 1"),
         small("x == 0 on any -> x = 1\n6 / x > 2 on any -> x = 0"),

@@ -7,10 +7,20 @@ GAIN = 'R{"reward"}max=? [ S ]'
 
 
 def test_values_truths_and_infinity():
-    formulas = GAIN, 'Pmax=? [ !"office" U obs=vault ]', 'Pmax>0.9 [ F<=1 "office" ]', 'R{"steps"}max=? [ F "has_key" ]'
+    formulas = (
+        GAIN,
+        'Pmax=? [ !"office" U obs=vault ]',
+        'Pmax>0.9 [ F<=1 "office" ]',
+        'R{"steps"}max=? [ F "has_key" ]',
+    )
     results = invoke_json("verify", path_of("door"), *formulas)["results"]
     assert [result["property"] for result in results] == list(formulas)
-    assert [result["value"] for result in results] == [pytest.approx(0.139959432), 0.2, False, "inf"]
+    assert [result["value"] for result in results] == [
+        pytest.approx(0.139959432),
+        pytest.approx(0.2),
+        False,
+        "inf",
+    ]
 
 
 def test_storms_gain_for_a_learned_policy_is_its_policy_gain(tmp_path):
@@ -23,13 +33,26 @@ def test_storms_gain_for_a_learned_policy_is_its_policy_gain(tmp_path):
 
 @pytest.mark.parametrize("size", [3, 40])
 def test_negative_rewards(size):
-    text = small(f"on go -> 0.5: x = (x + 1) % {size} | else: stay\non rest -> 0.25: x = (x + 1) % {size} | else: stay", "x == 0", "on goal -> stay reward -1\non any -> stay reward -3")
+    text = small(
+        f"on go -> 0.5: x = (x + 1) % {size} | else: stay\non rest -> 0.25: x = (x + 1) % {size} | else: stay",
+        "x == 0",
+        "on goal -> stay reward -1\non any -> stay reward -3",
+    )
     model = prmdsl.loads(text.replace("0..1", f"0..{size - 1}"))
     gain, total = prmdsl.solve(model).gain, f"=? [ F x={size - 1} ]"
-    formulas = [GAIN, f"Rmax>{gain - 0.01} [LRA]", f"Rmax>{gain + 0.01} [S]", "Rmin" + total, "Rmax" + total, "Rmin=? [C<=1]"]
+    formulas = [
+        GAIN,
+        f"Rmax>{gain - 0.01} [LRA]",
+        f"Rmax>{gain + 0.01} [S]",
+        "Rmin" + total,
+        "Rmax" + total,
+        "Rmin=? [C<=1]",
+    ]
     way = 1 + 3 * (size - 2)
     assert gain < -1
-    assert prmdsl.verify(model, formulas) == pytest.approx([gain, True, False, -4 * way, -2 * way, -1], rel=1e-6)
+    assert prmdsl.verify(model, formulas) == pytest.approx(
+        [gain, True, False, -4 * way, -2 * way, -1], rel=1e-6
+    )
 
 
 def test_a_least_total_that_is_infinite_is_no_number():
@@ -50,7 +73,16 @@ def test_names_that_the_export_had_to_change():
         machine { states min, S
           min on init -> S
           S on café -> min reward 1 }"""
-    targets = ["F=last", "F >= 2", "done", "time", '"init"', '"café"', '"S"', "state=S & F=max(3, 1)"]
+    targets = [
+        "F=last",
+        "F >= 2",
+        "done",
+        "time",
+        '"init"',
+        '"café"',
+        '"S"',
+        "state=S & F=max(3, 1)",
+    ]
     formulas = [f'R{{"steps"}}min=? [ F {target} ]' for target in targets]
     formulas += ["Rmax=? [ S ]", "Pmax=? [ F<2 U time ]", "Pmax=? [ F<=1 F=1 ]"]
     assert prmdsl.verify(prmdsl.loads(text), formulas) == [3, 2, 3, 1, 2, 3, 3, 3, 0.25, 1, 1]

@@ -48,14 +48,29 @@ SYNTAX = [
     (outcomes("0,5: x = 1 | else: stay"), "0,5", "decimal comma", "write `0.5`"),
     (small(top="param p = 0,25"), "0,25", "decimal comma", "write `0.25`"),
     (small(pay="on goal -> stay reward 1,5"), "1,5", "decimal comma", "write `1.5`"),
-    (outcomes("0.5 x = 1 | else: stay"), "x", "expected `:` after the probability", "probability: effect"),
+    (
+        outcomes("0.5 x = 1 | else: stay"),
+        "x",
+        "expected `:` after the probability",
+        "probability: effect",
+    ),
     (outcomes("0.5: x = 1 | else stay"), "stay", "expected `:`", None),
     (small().replace("goal:", "goal"), "x", "expected `:`, found `x`", "`name: condition`"),
-    (small().replace("1 - x\n}", "1 - x"), "{", "`transitions` block is missing its closing `}`", "before line 6"),
+    (
+        small().replace("1 - x\n}", "1 - x"),
+        "{",
+        "`transitions` block is missing its closing `}`",
+        "before line 6",
+    ),
     (small().rstrip("}\n"), "{", "`machine` block is missing its closing `}`", "add `}`"),
     (small() + "}", "}", "closes nothing", "remove"),
     (small().replace("transitions {", "transitions"), "", "expected `{`", "same line"),
-    (small().replace("transitions", "transtions"), "transtions", "expected a declaration", "`transitions`"),
+    (
+        small().replace("transitions", "transtions"),
+        "transtions",
+        "expected a declaration",
+        "`transitions`",
+    ),
     (outcomes("x = (1 - x"), "", "expected `)`", None),
     (small("on any stay"), "stay", "expected `->`", "a rule is"),
     (small("go -> stay"), "->", "expected `on`", "a rule is"),
@@ -74,7 +89,12 @@ NAMES = [
     (small(top="param go = 1"), "go", "`go` is declared twice", "rename"),
     (small().replace("go, rest", "go, go"), "go", "declared twice", "rename"),
     (small() + "actions other", "actions", "`actions` is declared twice", "merge"),
-    (small().replace("go, rest", "go, reward"), "reward", "`reward` is a reserved word", "another name"),
+    (
+        small().replace("go, rest", "go, reward"),
+        "reward",
+        "`reward` is a reserved word",
+        "another name",
+    ),
     (small(pay="").replace("goal:", "map:"), "map", "`map` is a reserved word", "another name"),
     (small(pay="").replace("goal:", "not:"), "not", "`not` is a reserved word", "another name"),
     (small(top="param on = 1"), "on", "`on` is a reserved word", "another name"),
@@ -84,11 +104,21 @@ NAMES = [
     (small().replace("actions go, rest", ""), "", "declares no `actions`", "add `actions"),
     (small().replace("observations x: 0..1", ""), "", "declares no `observations`", "add"),
     (small().replace("states idle", ""), "machine", "declares no `states`", "add"),
-    (small(top='include "nowhere.prm"'), '"nowhere.prm"', "cannot read nowhere.prm: no such file", None),
+    (
+        small(top='include "nowhere.prm"'),
+        '"nowhere.prm"',
+        "cannot read nowhere.prm: no such file",
+        None,
+    ),
     (small(top="param p = x"), "x", "`x` is not a constant", None),
 ]
 SCOPES = [
-    (small(pay="x == 1 on any -> stay"), "x", "machine cannot read the observation `x`", "declare a label"),
+    (
+        small(pay="x == 1 on any -> stay"),
+        "x",
+        "machine cannot read the observation `x`",
+        "declare a label",
+    ),
     (small(pay="on go -> stay"), "go", "machine cannot read the action `go`", "declare a label"),
     (small(pay="on goal -> x = 0"), "x", "machine cannot change `x`", None),
     (rule("idle on go"), "idle", "world cannot read the machine's state `idle`", None),
@@ -105,7 +135,12 @@ SCOPES = [
 TYPES = [
     (rule("x on go"), "x", "expected a condition, but `x` is a number", "`x != 0`"),
     (outcomes("x = go"), "go", "expected a number, but `go` is a condition", "1 if go else 0"),
-    (NAMED.replace("RULE", "door = lit"), "lit", "expected a value of `door`, but `lit` is a value of `lamp`", "`open` and `shut`"),
+    (
+        NAMED.replace("RULE", "door = lit"),
+        "lit",
+        "expected a value of `door`, but `lit` is a value of `lamp`",
+        "`open` and `shut`",
+    ),
     (NAMED.replace("RULE", "key = door == lit"), "door == lit", "cannot compare", None),
     (NAMED.replace("RULE", "key = door < 1"), "door", "expected a number", None),
     (NAMED.replace("RULE", "key"), "key", "not a value to move to", "`key = true`"),
@@ -114,8 +149,18 @@ TYPES = [
     (outcomes("else: stay | 0.5: x = 1"), "else", "must be the last", None),
     (outcomes("0.5: x = 1 | stay"), "stay", "needs a probability", "`else"),
     (small(pay="on goal -> (stay reward 1) reward 2"), "reward 1", "two rewards", None),
-    (small(pay="on goal -> stay reward 2 * bernoulli(0.5)"), "bernoulli(0.5)", "whole reward", None),
-    (small(pay="on goal -> stay reward normal(1)"), "normal(1)", "takes two arguments", "normal(mean, sd)"),
+    (
+        small(pay="on goal -> stay reward 2 * bernoulli(0.5)"),
+        "bernoulli(0.5)",
+        "whole reward",
+        None,
+    ),
+    (
+        small(pay="on goal -> stay reward normal(1)"),
+        "normal(1)",
+        "takes two arguments",
+        "normal(mean, sd)",
+    ),
 ]
 CONSTANTS = [
     (small().replace("0..1", "3..1"), "3..1", "the range 3..1 is empty", None),
@@ -132,7 +177,11 @@ CONSTANTS = [
 ]
 
 
-@pytest.mark.parametrize(("text", "place", "message", "help"), SYNTAX + NAMES + SCOPES + TYPES + CONSTANTS, ids=lambda x: "" if "\n" in str(x) else None)
+@pytest.mark.parametrize(
+    ("text", "place", "message", "help"),
+    SYNTAX + NAMES + SCOPES + TYPES + CONSTANTS,
+    ids=lambda x: "" if "\n" in str(x) else None,
+)
 def test_one_located_error(text, place, message, help):
     found = diagnostics_of(text)
     error = found[0]
@@ -184,8 +233,20 @@ def test_bad_parameters(params, message):
     [
         (small(label="not " * 5000 + "go"), "nested deeper than the limit"),
         (small(label="abs(" * 5000 + "x" + ")" * 5000 + " > 0"), "nested deeper than the limit"),
-        (small(label="a0 > 0", top="".join(f"let a{i} = a{i + 1}\n" for i in range(3000)) + "let a3000 = x"), "nested deeper"),
-        (small(label="a0 > 0", top="".join(f"let a{i} = a{i + 1} + a{i + 1}\n" for i in range(60)) + "let a60 = x"), "parts, which is the limit"),
+        (
+            small(
+                label="a0 > 0",
+                top="".join(f"let a{i} = a{i + 1}\n" for i in range(3000)) + "let a3000 = x",
+            ),
+            "nested deeper",
+        ),
+        (
+            small(
+                label="a0 > 0",
+                top="".join(f"let a{i} = a{i + 1} + a{i + 1}\n" for i in range(60)) + "let a60 = x",
+            ),
+            "parts, which is the limit",
+        ),
         ("#" * (limits.FILE_BYTES + 1), "larger than the limit of 4 MB"),
     ],
     ids=["not", "calls", "lets", "doubling", "size"],

@@ -18,9 +18,29 @@ def reward_of(expression):
 @pytest.mark.parametrize(
     "expression",
     [
-        *("-2 ** 2", "2 ** -1", "2 ** 3 ** 2", "-7 // 2", "-7 % 3", "7 % -3", "1 - 2 - 3", "8 / 4 / 2"),
-        *("2 + 3 * 4", ".5 + 1e-7", "1_000", "+3", "1 if 1 < 2 <= 2 else 0", "1 if 3 > 2 > 2 else 0"),
-        *("1 if not 1 == 2 else 0", "1 if 1 > 2 and 1 > 2 or 2 > 1 else 0", "max(1, 3, 2) * abs(-2)"),
+        *(
+            "-2 ** 2",
+            "2 ** -1",
+            "2 ** 3 ** 2",
+            "-7 // 2",
+            "-7 % 3",
+            "7 % -3",
+            "1 - 2 - 3",
+            "8 / 4 / 2",
+        ),
+        *(
+            "2 + 3 * 4",
+            ".5 + 1e-7",
+            "1_000",
+            "+3",
+            "1 if 1 < 2 <= 2 else 0",
+            "1 if 3 > 2 > 2 else 0",
+        ),
+        *(
+            "1 if not 1 == 2 else 0",
+            "1 if 1 > 2 and 1 > 2 or 2 > 1 else 0",
+            "max(1, 3, 2) * abs(-2)",
+        ),
         *("1 if 2 > 1 else 2 if 1 > 2 else 3", "0 if 0 > 0 and 1 / 0 > 1 else 5", "10 ** 20 % 7"),
     ],
 )
@@ -72,7 +92,11 @@ def test_a_named_value_stands_for_itself_only_beside_its_variable():
 
 
 def test_a_map_has_walls_all_around_and_spaces_are_floor():
-    text = small("on go -> move east\non rest -> move south", 'at("é")', top='map """\n    @ .   \n   #.é\n"""')
+    text = small(
+        "on go -> move east\non rest -> move south",
+        'at("é")',
+        top='map """\n    @ .   \n   #.é\n"""',
+    )
     model = prmdsl.loads(text.replace("observations x: 0..1", ""))
     assert model.observation_names == ("x=1, y=0", "x=1, y=1", "x=2, y=0", "x=2, y=1", "x=3, y=0")
 
@@ -113,8 +137,16 @@ def test_a_file_is_included_once(tmp_path):
     assert prmdsl.load(tmp_path / "task.prm").fingerprint == load("office/deliver").fingerprint
 
 
-TEXTS = [path.read_text().replace('include "floor.prm"', path_of("office/floor").read_text()) for path in TASKS]
-PIECES = [re.findall(r'\n|"""|->|\.\.|[=!<>]=|\*\*|//|[\d.]*\d|\w+|[ ]+|.', re.sub(r"(?m)(^| )# .*", "", t)) for t in TEXTS]
+TEXTS = [
+    path.read_text().replace('include "floor.prm"', path_of("office/floor").read_text())
+    for path in TASKS
+]
+PIECES = [
+    re.findall(
+        r'\n|"""|->|\.\.|[=!<>]=|\*\*|//|[\d.]*\d|\w+|[ ]+|.', re.sub(r"(?m)(^| )# .*", "", t)
+    )
+    for t in TEXTS
+]
 
 
 @settings(max_examples=4 * settings().max_examples)
@@ -124,7 +156,12 @@ def test_a_mutated_model_gives_a_model_or_a_model_error(random):
     for _ in range(random.randint(1, 3)):
         i, j = random.sample([i for i, piece in enumerate(pieces) if piece.strip(" ")], 2)
         pieces[i], pieces[j] = random.choice(
-            [("", pieces[j]), (pieces[j], pieces[i]), (f"{pieces[i]} {pieces[i]}", pieces[j]), (pieces[j], pieces[j])]
+            [
+                ("", pieces[j]),
+                (pieces[j], pieces[i]),
+                (f"{pieces[i]} {pieces[i]}", pieces[j]),
+                (pieces[j], pieces[j]),
+            ]
         )
     try:
         diagnostics = prmdsl.loads("".join(pieces), max_states=20_000).diagnostics
@@ -134,4 +171,6 @@ def test_a_mutated_model_gives_a_model_or_a_model_error(random):
     for diagnostic in diagnostics:
         assert diagnostic.line >= 1
         assert diagnostic.column >= 1
-        assert not re.search(r"_NL|__ANON|\$END|\b(NAME|NUMBER|STRAY|[LR]PAR|[LR]BRACE)\b", str(diagnostic))
+        assert not re.search(
+            r"_NL|__ANON|\$END|\b(NAME|NUMBER|STRAY|[LR]PAR|[LR]BRACE)\b", str(diagnostic)
+        )

@@ -18,7 +18,10 @@ from tests.support.walking import random_steps
 
 # The door, with a label that reads `next` and a penalty.
 NEXT_DOOR = (
-    path_of("door").read_text().replace("vault and use", "next(vault)").replace("0.3: stay", "0.3: stay reward -2")
+    path_of("door")
+    .read_text()
+    .replace("vault and use", "next(vault)")
+    .replace("0.3: stay", "0.3: stay reward -2")
 )
 
 
@@ -40,14 +43,18 @@ class Plain:
         n, m = counts.sum(), len(counts)
         if not n:
             return np.eye(m)[0], 2
-        return counts / n, math.sqrt(2 / n * (1 + 1 / n) * math.log(math.sqrt(n + 1) * (2**m - 2) / share))
+        return counts / n, math.sqrt(
+            2 / n * (1 + 1 / n) * math.log(math.sqrt(n + 1) * (2**m - 2) / share)
+        )
 
     @staticmethod
     def bernstein(counts, share):
         n, m = counts.sum(), len(counts)
         if not n:
             return counts, np.zeros(m), np.ones(m)
-        b = 1.12 * math.log(math.log(n + 1) * math.log(1.12 * n) / (share / (2 * m) * math.log(1.12) ** 2))
+        b = 1.12 * math.log(
+            math.log(n + 1) * math.log(1.12 * n) / (share / (2 * m) * math.log(1.12) ** 2)
+        )
 
         def end(p, limit):
             def excess(x):
@@ -80,7 +87,9 @@ class Plain:
         width = tau * np.maximum(high - p, p - low)[:, None]
         width += high[:, None] * np.maximum(tau_high - tau, tau - tau_low)
         centre = p[:, None] * tau
-        return best_in_box((u + rewards[:, None]).ravel(), (centre - width).ravel(), (centre + width).ravel())
+        return best_in_box(
+            (u + rewards[:, None]).ravel(), (centre - width).ravel(), (centre + width).ravel()
+        )
 
     def nested_l1(self, u, *pair):
         world, machine, rewards = self.sets(self.l1, *pair)
@@ -105,7 +114,11 @@ def test_backups_equal_linear_programs(text, count):
     known, steps = model.structure, random_steps(model, count)
     u = np.random.default_rng(count).random(known.state_of.T.shape) * (known.state_of.T >= 0)
     plain = Plain(known, steps)
-    pairs = [(q, o, a) for q, o in zip(known.machine_state, known.observation, strict=True) for a in (0, 1)]
+    pairs = [
+        (q, o, a)
+        for q, o in zip(known.machine_state, known.observation, strict=True)
+        for a in (0, 1)
+    ]
     for name, oracle in (
         ("ucrl-prm-l1", plain.surrogate_l1),
         ("ucrl-prm-b", plain.surrogate_bernstein),
@@ -128,7 +141,11 @@ def test_nested_l1_never_exceeds_the_surrogate(name, count):
 def sets_hold_the_truth(model, learner, recipe):
     rows, known = learner.rows, model.structure
     tau = model.machine_transitions.toarray()[known.relevant.ravel()]
-    truths = [model.product.transitions.toarray()] if recipe.knowledge == "flat" else [model.world.transitions.toarray(), tau]
+    truths = (
+        [model.product.transitions.toarray()]
+        if recipe.knowledge == "flat"
+        else [model.world.transitions.toarray(), tau]
+    )
     kind, first, results = recipe.optimism.name.split("_")[1], 0, []
     for truth in truths:
         chosen = np.flatnonzero(((rows.visits > 0) & ~rows.exact)[first : first + len(truth)])

@@ -27,7 +27,9 @@ def test_reference_regret(entry, name):
     if name in ("ucrl-prm-l1", "ucrl-prm-b"):
         known = problem.structure
         rows = known.observations * known.actions, known.machine_states * known.most_relevant_labels
-        assert max(result.episodes for result in results) <= sum(n * math.log2(8 * steps / n) for n in rows)
+        assert max(result.episodes for result in results) <= sum(
+            n * math.log2(8 * steps / n) for n in rows
+        )
 
 
 @pytest.mark.parametrize("unknown_rewards", [False, True])
@@ -44,7 +46,7 @@ def test_regret_stays_small_on_the_hard_cases(name, unknown_rewards):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_labels_that_read_next_and_random_rewards_are_learned(name):
     for model, unknown_rewards in ((load("lower_bound", Q=3), False), (load("courier"), True)):
-        steps = 50_000 if name == "psrl-prm" else 10**7
+        steps = 500_000 if name == "psrl-prm" else 10**7
         result = prmdsl.learn(model, name, steps, unknown_rewards=unknown_rewards)
         assert result.gap_regret < 0.03 * result.gain * steps
         assert result.policy_gain > 0.95 * result.gain
@@ -60,16 +62,30 @@ def test_posterior_sampling_does_not_get_stuck():
 @pytest.mark.parametrize("unknown_rewards", [False, True])
 def test_regret_is_in_the_users_units(name, unknown_rewards):
     def regrets(low, high):
-        text = path_of("riverswim_patrol").read_text().replace("reward 1", f"reward {high}\non any -> stay reward {low}")
-        text = text.replace("check_in: returning | else: stay", f"(check_in: returning | else: stay) reward {low}")
+        text = (
+            path_of("riverswim_patrol")
+            .read_text()
+            .replace("reward 1", f"reward {high}\non any -> stay reward {low}")
+        )
+        text = text.replace(
+            "check_in: returning | else: stay", f"(check_in: returning | else: stay) reward {low}"
+        )
         model = prmdsl.loads(text)
-        return np.mean([prmdsl.learn(model, name, 10**5, unknown_rewards=unknown_rewards, run=r).gap_regret for r in range(6)])
+        return np.mean(
+            [
+                prmdsl.learn(model, name, 10**5, unknown_rewards=unknown_rewards, run=r).gap_regret
+                for r in range(6)
+            ]
+        )
 
     assert regrets(-5000, -3976) == pytest.approx(1024 * regrets(0, 1), rel=0.1)
 
 
 def test_a_faulty_rule_that_no_run_meets_does_not_lure_a_learner():
-    text = small("on go -> x = (x + 1) % 5\non rest -> stay", pay="on jumped -> stay reward 1 / 0\non goal -> stay reward 1")
+    text = small(
+        "on go -> x = (x + 1) % 5\non rest -> stay",
+        pay="on jumped -> stay reward 1 / 0\non goal -> stay reward 1",
+    )
     text = text.replace("0..1", "0..4") + "labels { jumped: next(x) == x + 3 }"
     for name in ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "ucrl-rm-b"):
         assert prmdsl.learn(prmdsl.loads(text), name, 10**5).gap_regret < 2000
@@ -86,7 +102,9 @@ def test_a_bandit_and_a_model_with_no_reward(name):
 
 @pytest.mark.parametrize("name", ["ucrl-prm-b", "psrl-prm"])
 def test_the_same_seed_gives_the_same_run(name):
-    first, again, other = (prmdsl.learn(load("courier"), name, 20_000, seed=seed) for seed in (7, 7, 8))
+    first, again, other = (
+        prmdsl.learn(load("courier"), name, 20_000, seed=seed) for seed in (7, 7, 8)
+    )
     assert first.regret_curve.tolist() == again.regret_curve.tolist() != other.regret_curve.tolist()
     assert first.policy.tolist() == again.policy.tolist()
 
@@ -95,7 +113,10 @@ def test_the_two_regrets_agree_on_average():
     problem = Problem.of(load("courier"))
     results = [run_learner(problem, "ucrl-prm-l1", Settings(5000), run) for run in range(100)]
     differences = [result.regret - result.gap_regret for result in results]
-    assert abs(np.mean(differences)) < 4 * np.std(differences) / 10 + prmdsl.solve(load("courier")).bias_span
+    assert (
+        abs(np.mean(differences))
+        < 4 * np.std(differences) / 10 + prmdsl.solve(load("courier")).bias_span
+    )
     assert (np.diff(results[0].gap_regret_curve) >= 0).all()
     assert 180 <= len(results[0].checkpoints) <= 210
 

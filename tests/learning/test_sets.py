@@ -96,7 +96,9 @@ def test_the_bernstein_maximum_is_that_of_a_linear_program(case):
     rows = fitted(BERNSTEIN, counts, 0.01)
     low = spread(rows, "low", FIRST, len(counts))[0]
     high = spread(rows, "high", FIRST, len(counts), rows.unseen[0])[0]
-    assert maximum(BERNSTEIN, rows, values) == pytest.approx(best_in_box(values, low, high), abs=1e-7)
+    assert maximum(BERNSTEIN, rows, values) == pytest.approx(
+        best_in_box(values, low, high), abs=1e-7
+    )
 
 
 def best_in_kl_set(rows, values):
@@ -160,7 +162,9 @@ def failure_rates(kind, truth):
     rows, every = empty_rows(SEQUENCES, len(truth), DELTA), np.arange(SEQUENCES)
     visits, failed = np.zeros(SEQUENCES + 1, np.int64), np.zeros((2, SEQUENCES), bool)
     for _ in range(STEPS):
-        rows = seen(rows, every, generator.choice(len(truth), SEQUENCES, p=truth), np.ones(SEQUENCES))
+        rows = seen(
+            rows, every, generator.choice(len(truth), SEQUENCES, p=truth), np.ones(SEQUENCES)
+        )
         refit(rows, visits)
         failed |= [~holds(kind, rows, every, np.array(truth), scale) for scale in (1, 0.25)]
     return failed.mean(axis=1)
@@ -180,7 +184,11 @@ def test_that_test_fails_with_a_quarter_of_the_radius(kind):
 @pytest.mark.parametrize("noise", ["bernoulli", "normal"])
 def test_the_reward_radius_holds_the_mean_and_a_quarter_of_it_does_not(noise):
     generator, shape = np.random.default_rng(0), (SEQUENCES, STEPS)
-    draws = generator.integers(2, size=shape) - 0.5 if noise == "bernoulli" else generator.normal(0, 0.5, shape)
+    draws = (
+        generator.integers(2, size=shape) - 0.5
+        if noise == "bernoulli"
+        else generator.normal(0, 0.5, shape)
+    )
     visits = np.arange(1, STEPS + 1)
     errors = np.abs(draws.cumsum(axis=1) / visits) / reward_radius(visits, 0.5, -math.log(DELTA))
     assert (errors > 1).any(axis=1).mean() <= DELTA < (errors > 0.25).any(axis=1).mean()

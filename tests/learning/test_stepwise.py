@@ -13,7 +13,9 @@ from tests.support.walking import System, random_steps
 
 
 def make(name, model, **options):
-    return prmdsl.make_learner(name, model.structure, machine_transitions=model.machine_transitions, **options)
+    return prmdsl.make_learner(
+        name, model.structure, machine_transitions=model.machine_transitions, **options
+    )
 
 
 @pytest.mark.parametrize("name", LEARNERS)
@@ -101,8 +103,14 @@ def test_the_structure_does_not_depend_on_probabilities_or_supports():
 def test_with_unknown_rewards_the_means_are_never_read(name):
     model = load("courier")
     known = model.structure
-    hidden = dataclasses.replace(known, mean_rewards=known.mean_rewards * np.nan, product_rewards=known.product_rewards * np.nan)
-    learners = [prmdsl.make_learner(name, structure, unknown_rewards=True) for structure in (known, hidden)]
+    hidden = dataclasses.replace(
+        known,
+        mean_rewards=known.mean_rewards * np.nan,
+        product_rewards=known.product_rewards * np.nan,
+    )
+    learners = [
+        prmdsl.make_learner(name, structure, unknown_rewards=True) for structure in (known, hidden)
+    ]
     for step in random_steps(model, 500):
         assert learners[0].act(*step[:2]) == learners[1].act(*step[:2])
         for learner in learners:

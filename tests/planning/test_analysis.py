@@ -46,5 +46,7 @@ def test_supports_and_bounds_of_the_door_worked_out_from_its_text():
 
 def test_bounds_scale_with_the_range_of_rewards():
     text = path_of("door").read_text().replace("reward 1", "reward -30")
-    ratio = prmdsl.analyze(prmdsl.loads(text)).regret_bound / prmdsl.analyze(load("door")).regret_bound
+    ratio = (
+        prmdsl.analyze(prmdsl.loads(text)).regret_bound / prmdsl.analyze(load("door")).regret_bound
+    )
     assert ratio == pytest.approx(30)

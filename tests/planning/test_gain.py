@@ -21,7 +21,10 @@ def test_reference_gains(entry):
     assert prmdsl.policy_gain(model, solution.policy) == pytest.approx(solution.gain, rel=1e-11)
 
 
-@pytest.mark.parametrize(("name", "gain"), [("periodic", 1 / 2), ("slow_mixing", 1 / 3), ("trap", 0.7), ("warm_up", 1 / 4)])
+@pytest.mark.parametrize(
+    ("name", "gain"),
+    [("periodic", 1 / 2), ("slow_mixing", 1 / 3), ("trap", 0.7), ("warm_up", 1 / 4)],
+)
 def test_bounds_hold_the_closed_form(name, gain):
     low, high = prmdsl.solve(load(name)).gain_bounds
     assert low <= gain <= high
@@ -42,7 +45,9 @@ def test_policy_gain_agrees_with_the_limiting_matrix(sketch):
     policy = np.random.default_rng(0).integers(len(model.action_names), size=len(model.closed))
     expected = gain_by_squaring(model, policy)
     assert prmdsl.policy_gain(model, policy) == pytest.approx(expected, abs=1e-9)
-    assert prmdsl.policy_gain(model, "random") == pytest.approx(gain_by_squaring(model, None), abs=1e-9)
+    assert prmdsl.policy_gain(model, "random") == pytest.approx(
+        gain_by_squaring(model, None), abs=1e-9
+    )
     states, chain, rewards = induced_chain(model.product, policy)
     moves = Choices.of(chain, np.arange(len(states))).moves
     start = states.tolist().index(model.product.start)

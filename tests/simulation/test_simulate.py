@@ -25,20 +25,28 @@ def traced(model, folder, **options):
 
 @pytest.mark.parametrize(
     ("reward", "distribution"),
-    [("uniform(-1, 3)", stats.uniform(-1, 4)), ("beta(2, 5)", stats.beta(2, 5)), ("normal(1, 3)", stats.norm(1, 3))],
+    [
+        ("uniform(-1, 3)", stats.uniform(-1, 4)),
+        ("beta(2, 5)", stats.beta(2, 5)),
+        ("normal(1, 3)", stats.norm(1, 3)),
+    ],
 )
 def test_rewards_follow_their_distributions(reward, distribution, tmp_path):
     model = prmdsl.loads(small(pay=f"on any -> stay reward {reward}"))
     rewards = [float(row["reward"]) for row in traced(model, tmp_path, steps=5000)[1]]
     assert stats.kstest(rewards, distribution.cdf).pvalue > 1e-3
     # A learner draws the rewards of many steps at once.
-    totals = model.machine.rewards.take(np.zeros(2000, int)).draw_totals(np.full(2000, 50), np.random.default_rng(0))
+    totals = model.machine.rewards.take(np.zeros(2000, int)).draw_totals(
+        np.full(2000, 50), np.random.default_rng(0)
+    )
     assert totals.var() == pytest.approx(50 * distribution.var(), rel=0.15)
 
 
 def test_a_trace_is_the_run_that_was_reported(tmp_path):
     result, rows = traced(load("courier"), tmp_path, steps=70_000, seed=5)
-    assert result.total_reward == prmdsl.simulate(load("courier"), steps=70_000, seed=5).total_reward
+    assert (
+        result.total_reward == prmdsl.simulate(load("courier"), steps=70_000, seed=5).total_reward
+    )
     assert sum(float(row["reward"]) for row in rows) == pytest.approx(result.total_reward)
     assert [row["step"] for row in rows] == [str(step) for step in range(1, 70_001)]
     assert (rows[0]["observation"], rows[0]["label"]) == ("kitchen", "pick_up")

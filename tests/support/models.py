@@ -33,7 +33,9 @@ def load_reference(entry):
 
 
 def each_reference(entries):
-    ids = [Path(entry["model"]).stem + "".join(map(str, entry["set"].values())) for entry in entries]
+    ids = [
+        Path(entry["model"]).stem + "".join(map(str, entry["set"].values())) for entry in entries
+    ]
     return pytest.mark.parametrize("entry", entries, ids=ids)
 
 

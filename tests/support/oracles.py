@@ -28,7 +28,11 @@ def gain_by_linear_program(model):
 
 def gain_by_squaring(model, policy):
     transitions, rewards = dense(model)
-    weights = np.eye(rewards.shape[1])[policy] if policy is not None else 0 * rewards + 1 / rewards.shape[1]
+    weights = (
+        np.eye(rewards.shape[1])[policy]
+        if policy is not None
+        else 0 * rewards + 1 / rewards.shape[1]
+    )
     limit = (np.einsum("sa,sat->st", weights, transitions) + np.eye(len(rewards))) / 2
     for _ in range(60):
         limit = limit @ limit

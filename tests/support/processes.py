@@ -12,4 +12,6 @@ def wait_for(condition, seconds=120):
 
 def figures(output):
     """The runs in `learn`'s JSON, without their times."""
-    return [{key: value for key, value in run.items() if key != "seconds"} for run in output["runs"]]
+    return [
+        {key: value for key, value in run.items() if key != "seconds"} for run in output["runs"]
+    ]

@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from hypothesis import strategies as st
 
 # Names that PRISM or Storm reserve, that begin like a keyword, or that are not ASCII.
-NAMES = """
-    A C E F G I P R S T U W X Pmax Rmin LRA clock const double dtmc endmodule endmodule_x filter
-    formula func global init int label max min mdp module prob rate rewards system deadlock ma smg
-    floor ceil time steps rew mod pow log round world reward_shifted online mapper stays next at
-    café cafe größe 状态 _x minimum true_x floor1 initial modules Fx labelled rewards2 integer
-    start o q s x y my_min maximal logs falsehood formula_1 constant
-""".split()
+# fmt: off
+NAMES = [
+    "A", "C", "E", "F", "G", "I", "P", "R", "S", "T", "U", "W", "X", "Pmax", "Rmin", "LRA",
+    "clock", "const", "double", "dtmc", "endmodule", "endmodule_x", "filter", "formula", "func",
+    "global", "init", "int", "label", "max", "min", "mdp", "module", "prob", "rate", "rewards",
+    "system", "deadlock", "ma", "smg", "floor", "ceil", "time", "steps", "rew", "mod", "pow",
+    "log", "round", "world", "reward_shifted", "online", "mapper", "stays", "next", "at",
+    "café", "cafe", "größe", "状态", "_x", "minimum", "true_x", "floor1", "initial", "modules",
+    "Fx", "labelled", "rewards2", "integer", "start", "o", "q", "s", "x", "y", "my_min",
+    "maximal", "logs", "falsehood", "formula_1", "constant",
+]
+# fmt: on
 
 
 @dataclass
@@ -64,7 +69,10 @@ def _declared(variables):
         return ", ".join(values) if isinstance(values[0], str) else f"{values[0]}..{values[-1]}"
 
     lines = "".join(f"{v.name}: {domain(v.values)}\n" for v in variables)
-    starts = (f"{v.name} = {str(v.start).lower() if isinstance(v.start, bool) else v.start}" for v in variables)
+    starts = (
+        f"{v.name} = {str(v.start).lower() if isinstance(v.start, bool) else v.start}"
+        for v in variables
+    )
     return f"{{\n{lines}}}\nstart {', '.join(starts)}"
 
 
@@ -75,7 +83,8 @@ def _written(rules):
         return f"{weight}: {effects}" + (f" reward {o.reward[0]}" if o.reward else "")
 
     return "".join(
-        f"{r.condition[0]} on {r.input[0]} -> {' | '.join(map(outcome, r.outcomes))}\n" for r in rules
+        f"{r.condition[0]} on {r.input[0]} -> {' | '.join(map(outcome, r.outcomes))}\n"
+        for r in rules
     )
 
 
@@ -105,10 +114,17 @@ class Scope:
     def integer(self, depth=2):
         if depth <= 0 or not self.random.randint(0, 2):
             read = self.read(int)[1]
-            return read if read and self.random.randint(0, 3) else fill(f"({self.random.randint(-2, 4)})")
+            return (
+                read
+                if read and self.random.randint(0, 3)
+                else fill(f"({self.random.randint(-2, 4)})")
+            )
         forms = [
             *((f"{{}} {op} {{}}", "ii") for op in "+-*"),
-            *((form, "i") for form in ("{} // 2", "{} // -3", "{} % 3", "{} % -2", "abs({})", "-{0} ** 2")),
+            *(
+                (form, "i")
+                for form in ("{} // 2", "{} // -3", "{} % 3", "{} % -2", "abs({})", "-{0} ** 2")
+            ),
             *(("min({}, {})", "ii"), ("max({}, {}, 0)", "ii"), ("{} if {} else {}", "ibi")),
             *(("floor({})", "r"), ("ceil({})", "r"), ("7 // {0} if {0} != 0 else 1", "i")),
             *(("2 ** ({} % 3)", "i"), ("({} * 1000000007) % 5", "i"), ("{0} - ({1} - 1)", "ii")),
@@ -124,7 +140,9 @@ class Scope:
         if not self.inputs or not self.random.randint(0, 4):
             return "any", "True"
         first, second = ((n, f"({n!r} in given)") for n in self.random.choices(self.inputs, k=2))
-        return fill(self.random.choice(["{}", "{}", "not {}", "{} or {}", "{} and not {}"]), first, second)
+        return fill(
+            self.random.choice(["{}", "{}", "not {}", "{} or {}", "{} and not {}"]), first, second
+        )
 
     def truth(self, depth=2):
         choice = self.random.randint(0, 6)
@@ -153,7 +171,10 @@ class Scope:
             first, second = ((v, repr(v)) for v in self.random.choices(values, k=2))
             return fill("{} if {} else {}", first, self.truth(0), second)
         here = variable.name, f"now[{variable.name!r}]"
-        forms = [f"({{1}}) % {len(values)} + {values[0]}", f"min(max({{1}}, {values[0]}), {values[-1]})"]
+        forms = [
+            f"({{1}}) % {len(values)} + {values[0]}",
+            f"min(max({{1}}, {values[0]}), {values[-1]})",
+        ]
         forms += [f"({{0}} + 1 - {values[0]}) % {len(values)} + {values[0]}"] * 2
         return fill(self.random.choice(forms), here, self.integer())
 

@@ -13,8 +13,12 @@ class System:
         self.model, self.random, self.state = model, random.Random(seed), model.product.start
         matrix = model.product.transitions
         self.targets = [row.tolist() for row in np.split(matrix.indices, matrix.indptr[1:-1])]
-        self.bounds = [row.cumsum()[:-1].tolist() for row in np.split(matrix.data, matrix.indptr[1:-1])]
-        self.pairs = np.column_stack([model.product.machine_state, model.product.observation]).tolist()
+        self.bounds = [
+            row.cumsum()[:-1].tolist() for row in np.split(matrix.data, matrix.indptr[1:-1])
+        ]
+        self.pairs = np.column_stack(
+            [model.product.machine_state, model.product.observation]
+        ).tolist()
 
     def step(self, action):
         known, (q, o) = self.model.structure, self.pairs[self.state]

@@ -24,10 +24,17 @@ class PolicyPanels:
         self.model, self.grid, self.policy = model, grid, policy
         observed = model.world.states[model.product.observation]
         self.position = observed[:, :2]
-        examples, self.panel = distinct_rows(np.column_stack([model.product.machine_state, observed[:, 2:]]))
+        examples, self.panel = distinct_rows(
+            np.column_stack([model.product.machine_state, observed[:, 2:]])
+        )
         machine_titles, extras = state_titles(model), model.program.world.variables[2:]
         self.titles = [
-            ", ".join([machine_titles[model.product.machine_state[s]], *(v.show(x) for v, x in zip(extras, observed[s, 2:], strict=True))])
+            ", ".join(
+                [
+                    machine_titles[model.product.machine_state[s]],
+                    *(v.show(x) for v, x in zip(extras, observed[s, 2:], strict=True)),
+                ]
+            )
             for s in examples
         ]
         self.visited = np.zeros(len(policy), bool)
@@ -40,14 +47,16 @@ class PolicyPanels:
         self._walls = self._thin_walls()
 
     def _directions(self) -> Floats:
-        """Which way each action mostly moves: 0 if it does not, or if another moves that way too."""
+        """Which way each action mostly moves: 0 if it does not, or if another does the same."""
         result = np.zeros((self.model.world.actions, 2))
         weighted = self._step.clip(-1, 1) * self.model.world.transitions.data[:, None]
         np.add.at(result, self._action, weighted)
         length = np.hypot(*result.T)[:, None]
         clear = length > 0.1 * len(self.model.world.states)
         result = np.where(clear, np.round(result / length.clip(min=1e-9)), 0)
-        result[np.setdiff1d(np.arange(len(result)), np.unique(result, axis=0, return_index=True)[1])] = 0
+        result[
+            np.setdiff1d(np.arange(len(result)), np.unique(result, axis=0, return_index=True)[1])
+        ] = 0
         return result
 
     def _thin_walls(self) -> list[list[tuple[float, float]]]:
@@ -65,9 +74,13 @@ class PolicyPanels:
 
     @property
     def caption(self) -> str:
-        text = "The action in each cell, by machine state. Grey: a cell that this policy never visits."
+        text = (
+            "The action in each cell, by machine state. Grey: a cell that this policy never visits."
+        )
         names = self.model.action_names
-        numbered = [f"{i + 1} = {name}" for i, name in enumerate(names) if not self.directions[i].any()]
+        numbered = [
+            f"{i + 1} = {name}" for i, name in enumerate(names) if not self.directions[i].any()
+        ]
         return f"{text} Actions: {', '.join(numbered)}." if numbered else text
 
     def draw(self, axes: Axes, panel: int, cell_inches: float) -> None:
@@ -77,10 +90,22 @@ class PolicyPanels:
         borders = np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5
         shades = ListedColormap([_WALL, _FLOOR, _MARK])
         kinds = self.grid.floor.astype(int) + marked
-        axes.pcolormesh(*borders, kinds, cmap=shades, vmin=0, vmax=2, edgecolors="#00000018", linewidth=0.3)
-        axes.add_collection(LineCollection(self._walls, colors=_WALL, linewidths=1.5, capstyle="projecting"))
+        axes.pcolormesh(
+            *borders, kinds, cmap=shades, vmin=0, vmax=2, edgecolors="#00000018", linewidth=0.3
+        )
+        axes.add_collection(
+            LineCollection(self._walls, colors=_WALL, linewidths=1.5, capstyle="projecting")
+        )
         for y, x in np.argwhere(marked):
-            axes.text(x - 0.46, y - 0.44, cells[y, x], size=0.46 * points, weight="bold", color="#8A4B00", va="top")
+            axes.text(
+                x - 0.46,
+                y - 0.44,
+                cells[y, x],
+                size=0.46 * points,
+                weight="bold",
+                color="#8A4B00",
+                va="top",
+            )
         states = np.flatnonzero(self.panel == panel)
         (x, y), action = self.position[states].T, self.policy[states]
         colours = np.where(self.visited[states], _VISITED, _UNVISITED)
@@ -89,13 +114,34 @@ class PolicyPanels:
         if moves.any():
             arrows = self.directions[action] * (0.62 - 0.9 * aside)[:, None]
             axes.quiver(
-                (x + aside)[moves], (y + aside)[moves], *arrows[moves].T, color=colours[moves].tolist(),
-                pivot="middle", angles="xy", scale_units="xy", scale=1, units="xy", width=0.07,
-                headwidth=4, headlength=3.6, headaxislength=3.3,
-            )  # fmt: skip
+                (x + aside)[moves],
+                (y + aside)[moves],
+                *arrows[moves].T,
+                color=colours[moves].tolist(),
+                pivot="middle",
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                units="xy",
+                width=0.07,
+                headwidth=4,
+                headlength=3.6,
+                headaxislength=3.3,
+            )
         for i in np.flatnonzero(~moves):
             place = x[i] + aside[i], y[i] + aside[i]
-            axes.text(*place, str(action[i] + 1), size=0.5 * points, color=colours[i], ha="center", va="center")
+            axes.text(
+                *place,
+                str(action[i] + 1),
+                size=0.5 * points,
+                color=colours[i],
+                ha="center",
+                va="center",
+            )
         axes.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5), xticks=[], yticks=[])
         axes.spines[:].set(visible=True, color=_WALL, linewidth=1.2)
-        axes.set_title(textwrap.fill(self.titles[panel], max(16, int(15 * cell_inches * width))), size=8.5, pad=3)
+        axes.set_title(
+            textwrap.fill(self.titles[panel], max(16, int(15 * cell_inches * width))),
+            size=8.5,
+            pad=3,
+        )

@@ -31,7 +31,10 @@ def draw_model(model: Model, path: PathLike, policy: PolicyLike | None) -> None:
         raise InputError(f"{model.name} has no map to draw a policy on")
     diagram = Diagram(model)
     width, below = max(diagram.size[0], 5.0) + 2 * _GAP, 0.0
-    if grid and (actions := fixed_policy(model, "optimal" if policy is None else policy)) is not None:
+    if (
+        grid
+        and (actions := fixed_policy(model, "optimal" if policy is None else policy)) is not None
+    ):
         panels = PolicyPanels(model, grid, actions)
         count, (high, wide) = len(panels.titles), grid.cells.shape
         _check_count(count, "panels")
@@ -45,19 +48,30 @@ def draw_model(model: Model, path: PathLike, policy: PolicyLike | None) -> None:
     with figure_file(path, (width, height)) as figure:
         figure.set_layout_engine("none")
 
-        def box(left: float, bottom: float, w: float, h: float) -> tuple[float, float, float, float]:
+        def box(
+            left: float, bottom: float, w: float, h: float
+        ) -> tuple[float, float, float, float]:
             return left / width, bottom / height, w / width, h / height
 
         def caption(text: str, top: float) -> None:
             text = textwrap.fill(text, int(17 * width))
-            figure.text(0.5, (top - 0.08) / height, text, size=7.5, color="#555555", ha="center", va="top")
+            figure.text(
+                0.5, (top - 0.08) / height, text, size=7.5, color="#555555", ha="center", va="top"
+            )
 
-        diagram.draw(figure.add_axes(box((width - diagram.size[0]) / 2, below + _CAPTION, *diagram.size)))
+        diagram.draw(
+            figure.add_axes(box((width - diagram.size[0]) / 2, below + _CAPTION, *diagram.size))
+        )
         caption(CAPTION, below + _CAPTION)
         if panels:
             margin = (width - columns * (cell * wide + _GAP) + _GAP) / 2
             for index in range(count):
                 row, column = divmod(index, columns)
-                left, bottom = margin + column * (cell * wide + _GAP), below - (row + 1) * (cell * high + _TITLE)
-                panels.draw(figure.add_axes(box(left, bottom, cell * wide, cell * high)), index, cell)
+                left, bottom = (
+                    margin + column * (cell * wide + _GAP),
+                    below - (row + 1) * (cell * high + _TITLE),
+                )
+                panels.draw(
+                    figure.add_axes(box(left, bottom, cell * wide, cell * high)), index, cell
+                )
             caption(panels.caption, _CAPTION)

@@ -39,7 +39,8 @@ def place(count: int, links: Ints, start: int) -> Floats:
     """Points at least 1 apart. `links` are distinct pairs of different nodes."""
     if count > _LARGEST_SEARCH or not len(links):
         angles = np.pi - 2 * np.pi * (np.arange(count) - start) / count
-        return np.column_stack([np.cos(angles), np.sin(angles)]) * count / (1.7 * np.pi)
+        radius = count / (1.7 * np.pi)
+        return np.column_stack([radius * np.cos(angles), radius * np.sin(angles)])
     side = math.isqrt(count) + 2
     cells = np.array([(x, y) for x in range(side) for y in range(side)], float)
     generator = np.random.default_rng(0)

@@ -34,7 +34,13 @@ class Amount(NamedTuple):
     def times(self, other: "Amount") -> "Amount":
         if self.value is not None and other.value is not None:
             return Amount.exactly(self.value * other.value)
-        return self if self.value == 0 else other if other.value == 0 else Amount(text.times(self.text, other.text))
+        return (
+            self
+            if self.value == 0
+            else other
+            if other.value == 0
+            else Amount(text.times(self.text, other.text))
+        )
 
     def plus(self, shift: Fraction) -> "Amount":
         if self.value is not None:
@@ -70,11 +76,16 @@ def _specialised(rule: Rule, replacements: Mapping[Slot, Term]) -> Rule:
 
     guard = replace(rule.guard)
     outcomes = () if guard.is_constant and not guard.value else tuple(map(outcome, rule.outcomes))
-    return dataclasses.replace(rule, guard=guard, condition=replace(rule.condition), outcomes=outcomes)
+    return dataclasses.replace(
+        rule, guard=guard, condition=replace(rule.condition), outcomes=outcomes
+    )
 
 
 def cases(
-    rules: Sequence[Rule], replacements: Mapping[Slot, Term], domain: Evaluator, translate: Translator
+    rules: Sequence[Rule],
+    replacements: Mapping[Slot, Term],
+    domain: Evaluator,
+    translate: Translator,
 ) -> list[Case]:
     """One case for each rule that fires in the domain, and one that stays if any row is left."""
     live = tuple(rule for rule in (_specialised(r, replacements) for r in rules) if rule.outcomes)
@@ -106,12 +117,16 @@ def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) 
         amounts, possible = _varying(rule, domain, rows, translate)
     return [
         Branch(amount, where, outcome.updates, _mean(outcome.reward, translate), rows[value > 0])
-        for outcome, amount, where, value in zip(rule.outcomes, amounts, possible, values, strict=True)
+        for outcome, amount, where, value in zip(
+            rule.outcomes, amounts, possible, values, strict=True
+        )
         if value.any()
     ]
 
 
-def _varying(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) -> tuple[list[Amount], list[Text]]:
+def _varying(
+    rule: Rule, domain: Evaluator, rows: Ints, translate: Translator
+) -> tuple[list[Amount], list[Text]]:
     """The probabilities of a rule that read the state, and where each is positive."""
     stated = [outcome.probability for outcome in rule.outcomes if outcome.probability]
     parts = [translate.amount(term) for term in stated]

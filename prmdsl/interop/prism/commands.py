@@ -54,7 +54,9 @@ class Commands:
                 self.machine.append(self._command(action, case.guard, outcomes))
                 for branch in case.branches:
                     guard = text.all_of(case.guard, branch.possible)
-                    self.payments.append(Payment(action, guard, branch.probability, branch.mean_reward))
+                    self.payments.append(
+                        Payment(action, guard, branch.probability, branch.mean_reward)
+                    )
 
     def _machine_cases(self, known: dict[Slot, Term], states: Ints) -> list[Case]:
         program = self.translate.model.program
@@ -96,18 +98,19 @@ class Commands:
         return outcomes
 
     def _effects(self, branch: Branch) -> list[str]:
-        """Storm applies a synchronised update even at probability 0, so there it must stay in range."""
+        """Storm applies a synchronised update even at probability 0, so it must stay in range."""
         effects = []
         for update in branch.updates:
-            name, value = self.translate.names.variable[update.variable], self.translate(_whole(update))
+            name, value = (
+                self.translate.names.variable[update.variable],
+                self.translate(_whole(update)),
+            )
             if update.variable.kind == "int" and not update.value.is_constant:
                 value = text.choice(branch.possible, value, Text(name))
             effects.append(f"({name}'={value.within(text.SUM)})")
         return effects
 
-    def _command(
-        self, action: str, guard: Text, outcomes: list[tuple[Amount, list[str]]]
-    ) -> str:
+    def _command(self, action: str, guard: Text, outcomes: list[tuple[Amount, list[str]]]) -> str:
         parts = []
         for probability, effects in outcomes:
             weight, update = probability.text.within(text.PRODUCT), " & ".join(effects) or "true"
@@ -123,4 +126,6 @@ def _whole(update: Update) -> Term:
     value, span = update.value, update.span
     if value.type != "real":
         return value
-    return terms.apply("floor", [terms.apply("sum", [value, terms.constant(0.5, span)], span)], span)
+    return terms.apply(
+        "floor", [terms.apply("sum", [value, terms.constant(0.5, span)], span)], span
+    )

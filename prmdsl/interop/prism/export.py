@@ -59,7 +59,11 @@ def export(model: Model, policy: Ints | None, rational: bool) -> Export:
     sections = [
         _header(model, names, shift, policy is not None),
         ["mdp" if policy is None else "dtmc"],
-        [f"const int {name} = {i};" for values in names.values.values() for i, name in enumerate(values)],
+        [
+            f"const int {name} = {i};"
+            for values in names.values.values()
+            for i, name in enumerate(values)
+        ],
         [f"formula {name} = {body};" for (_, body), name in translate.formulas.items()],
         *modules,
         labels,
@@ -86,7 +90,9 @@ def _allowed(model: Model, policy: Ints | None, translate: Translator) -> list[T
     reached = induced_chain(model.product, policy)[0]
     slots, domain = [Slot(v) for v in translate.names.variable], translate.on_states(reached)
     return [
-        translate.formula(f"policy_{name}", translate.tabulate(slots, domain, policy[reached] == index))
+        translate.formula(
+            f"policy_{name}", translate.tabulate(slots, domain, policy[reached] == index)
+        )
         for index, name in enumerate(actions)
     ]
 
@@ -116,7 +122,10 @@ def _module(name: str, variables: list[str], commands: list[str]) -> list[str]:
 
 
 def _labels(names: Names, translate: Translator) -> list[str]:
-    lines = [f'label "{name}" = {translate(label.condition).code};' for label, name in names.label.items()]
+    lines = [
+        f'label "{name}" = {translate(label.condition).code};'
+        for label, name in names.label.items()
+    ]
     for variable, quoted in names.value_labels.items():
         for name, value in zip(quoted, names.values[variable], strict=True):
             lines.append(f'label "{name}" = {names.variable[variable]}={value};')
@@ -140,7 +149,7 @@ def _header(model: Model, names: Names, shift: Fraction, is_chain: bool) -> list
         f"{model.name}{', under a fixed policy' * is_chain}, exported by prmdsl {__version__}.",
         *([f"Parameters: {settings}."] if settings else []),
         "",
-        f"{reward}{best}=? [ S ]  is the gain, in {'PRISM and Storm' if is_chain else 'Storm only'}.",
+        f"{reward}{best}=? [ S ]  is the gain, in {'both tools' if is_chain else 'Storm only'}.",
         f"{reward}{best}=? [ C<=1000 ]  is the reward of 1000 steps, in both.",
         f'R{{"steps"}}{least}=? [ F "name" ]  is the expected time to a label, in both.',
     ]
@@ -150,8 +159,11 @@ def _header(model: Model, names: Names, shift: Fraction, is_chain: bool) -> list
         lines += [
             "",
             'Some of "reward" is negative: PRISM refuses it, and Storm needs its exact mode.',
-            f'"reward_shifted" adds {text.number(shift).code} to every step; subtract that from a gain.',
+            f'"reward_shifted" adds {text.number(shift).code} to every step, and so to a gain.',
         ]
     if renamings := names.identifiers.renamings + names.quoted.renamings:
         lines += ["", "Renamed:", *(f"  {renaming}" for renaming in renamings)]
-    return [f"// {line.encode('unicode_escape').decode()}".rstrip().replace("\\\\", "\\") for line in lines]
+    return [
+        f"// {line.encode('unicode_escape').decode()}".rstrip().replace("\\\\", "\\")
+        for line in lines
+    ]

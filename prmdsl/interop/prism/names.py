@@ -48,7 +48,11 @@ class Namespace:
         """Spells each (role, name). The names that are legal as they stand go first."""
         spelled: dict[int, str] = {}
         for index, (_, name) in enumerate(wishes):
-            if name not in self._taken and name == _spellable(name) and not _RESERVED.fullmatch(name):
+            if (
+                name not in self._taken
+                and name == _spellable(name)
+                and not _RESERVED.fullmatch(name)
+            ):
                 spelled[index] = self.fresh(name)
         for index, (role, name) in enumerate(wishes):
             if index not in spelled:

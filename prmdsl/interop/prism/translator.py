@@ -36,7 +36,9 @@ class Translator:
         self._world_slots = {Slot(variable) for variable in model.program.world.variables}
 
     def on_observations(self, observations: Ints) -> Evaluator:
-        columns = state_columns(self.model.program.world.variables, self.model.world.states, observations)
+        columns = state_columns(
+            self.model.program.world.variables, self.model.world.states, observations
+        )
         return Evaluator(len(observations), columns)
 
     def on_states(self, states: Ints) -> Evaluator:

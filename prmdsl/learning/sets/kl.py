@@ -38,7 +38,7 @@ def fit(rows: Rows, row: int) -> None:
     repeats = n - seen
     threshold = level - math.lgamma(seen + 1) - math.lgamma(seen) + math.lgamma(n + seen)
     for entry in entries(rows, row):
-        count = rows.count[entry]
+        count = rows.times[entry]
         rows.weight[entry] = (count - 1) / max(repeats, 1)
         threshold -= math.lgamma(count + 1)
         if count > 1:

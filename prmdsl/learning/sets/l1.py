@@ -1,6 +1,6 @@
 """The L1 ball of Weissman's inequality, made time-uniform by the Laplace method.
 
-    radius = sqrt(2/n * (1 + 1/n) * log(sqrt(n + 1) * (2^m - 2) / d))
+radius = sqrt(2/n * (1 + 1/n) * log(sqrt(n + 1) * (2^m - 2) / d))
 """
 
 import math
