@@ -57,3 +57,9 @@ def distinct_rows(table: Array) -> tuple[Ints, Ints]:
     examples = np.zeros(classes.max(initial=-1) + 1, np.int64)
     examples[classes] = np.arange(len(table))
     return examples, classes
+
+
+def sorted_distinct(keys: Array) -> Array:
+    """Quicker than `np.unique`, which hashes."""
+    keys = np.sort(keys)
+    return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])

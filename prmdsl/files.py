@@ -41,7 +41,7 @@ def _encodings(data: bytes) -> list[str]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return [encoding]
-    if b"\0" in data:
+    if data.count(0) > len(data) / 8:  # Every ASCII character has a zero byte in UTF-16.
         return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     return ["utf-8", "cp1252"]
 
@@ -58,9 +58,11 @@ def read_text(path: PathLike, limit: int = 2**30) -> str:
         raise InputError(f"cannot read {path}: it is larger than the limit of {limit >> 20} MB")
     for encoding in _encodings(data):
         with contextlib.suppress(UnicodeError):
-            text = data.decode(encoding)
-            if "\0" not in text:
-                return tidy(text)
+            text = tidy(data.decode(encoding))
+            if "\0" in text:
+                line = text.count("\n", 0, text.index("\0")) + 1
+                raise InputError(f"cannot read {path}: it is not text: line {line} has a zero byte")
+            return text
     raise InputError(f"cannot read {path}: it is not text in UTF-8, UTF-16 or Windows-1252")
 
 
@@ -80,7 +82,7 @@ def read_json(path: PathLike, kind: str, newest_format: int) -> dict[str, Any]:
         data = json.loads(text, object_pairs_hook=without_repeats)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged, or is not {kind}: {error}") from None
-    if not isinstance(data, dict) or type(data.get("format")) is not int or data["format"] < 1:
+    if not isinstance(data, dict) or data.get("format") not in range(1, 10**6):
         raise InputError(f"{path} is damaged, or is not {kind}: it has no `format` number")
     if data["format"] > newest_format:
         raise InputError(f"{path} has format {data['format']}, which needs a newer prmdsl")

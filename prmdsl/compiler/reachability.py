@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prmdsl.arrays import Array, Ints, find
+from prmdsl.arrays import Array, Ints, find, sorted_distinct
 from prmdsl.compiler.space import Space
+from prmdsl.compiler.tiles import Tiles
 from prmdsl.language import limits
 from prmdsl.language.diagnostics import ModelError, Span, fatal
 
@@ -22,10 +23,12 @@ from prmdsl.language.diagnostics import ModelError, Span, fatal
 Successors = Callable[[Ints], tuple[Ints, Array]]
 
 _CELLS_AT_ONCE = 2**21
-_CELLS_IN_A_REGION = 2**25
+_EDGES_IN_A_REGION = 2**25
+_CELLS_IN_A_REGION = 2**27
 _SMALL_SPACE = 2**17
 _SMALL_REGION = 2**9
-_STATES_PER_ROUND = 500
+_STATES_PER_ROUND = 50
+_ROUNDS_WITHOUT_TILES = 63
 
 
 @dataclass(frozen=True)
@@ -66,38 +69,40 @@ def reachable(
 ) -> Array:
     """The sorted keys of what `start` reaches. A state has at most `branching` edges."""
     cells_each = max(1, branching) * len(start)
-    largest = max(1, min(_CELLS_IN_A_REGION // max(8, branching), 2**24 // len(start)))
-    tiles = _Tiles(space, start)
+    largest = max(
+        1, min(_EDGES_IN_A_REGION // max(16, branching), _CELLS_IN_A_REGION // cells_each)
+    )
+    tiles = Tiles(space, start)
     seen: set[Any] = set()
     found: list[Array] = []
     frontier = space.keys(start[None])
-    transitions, allowance = 0, _SMALL_REGION
+    transitions, allowance, misses, next_guess = 0, _SMALL_REGION, 0, 0
     for round_ in range(budget.max_rounds):
         sources, waiting = frontier[:largest], frontier[largest:]
         if space.size <= largest and (space.size <= _SMALL_SPACE or round_ >= 3):
             region = np.arange(space.size)
-        else:
+        elif round_ >= next_guess:
             region = tiles.around(sources, min(allowance, largest))
+        else:
+            region = sources
         inside, edges, exits = _close(space, region, sources, successors, cells_each)
         is_new = _unseen(region[inside], seen)
         found.append(region[inside[is_new]])
         transitions += int(edges[inside[is_new]].sum())
-        budget.check(sum(map(len, found)), transitions)
+        budget.check(len(seen) + len(found[-1]), transitions)
         if len(exits) or len(waiting):
             seen.update(found[-1].tolist())
-        frontier = _sorted_distinct(np.concatenate([waiting, exits]))
+        frontier = sorted_distinct(np.concatenate([waiting, exits]))
         budget.check(len(frontier))
         frontier = frontier[_unseen(frontier, seen)]
         if not len(frontier):
             return np.sort(np.concatenate(found))
         budget.check(len(seen) + len(frontier))
+        if round_ >= next_guess:  # Where tiles keep failing, plain levels are cheaper.
+            misses = misses + 1 if len(found[-1]) < 3 * len(sources) else 0
+            next_guess = round_ + 1 + min(misses**2 // 8, _ROUNDS_WITHOUT_TILES)
         allowance = max(_SMALL_REGION, 8 * len(found[-1]))
     raise budget.refuse(f"is still growing after the limit of {budget.max_rounds:,} search rounds")
-
-
-def _sorted_distinct(keys: Array) -> Array:
-    keys = np.sort(keys)
-    return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])
 
 
 def _unseen(keys: Array, seen: set[Any]) -> Array:
@@ -114,10 +119,13 @@ def _close(
         source, keys = successors(states)
         target = find(region, keys)
         stays = target >= 0
-        blocks.append(_edges(source[stays], target[stays], len(states), len(region) + 1))
+        if len(region) > len(sources):
+            blocks.append(_edges(source[stays], target[stays], len(states), len(region) + 1))
         edges.append(np.bincount(source, minlength=len(states)))
         leavers.append((source[~stays] + chunk.start).astype(np.int32))
         exits.append(keys[~stays])
+    if len(region) == len(sources):
+        return np.arange(len(region)), np.concatenate(edges), np.concatenate(exits)
     # One more node leads to all the sources, since the search takes a single start.
     blocks.append(_edges(np.zeros(len(sources), int), find(region, sources), 1, len(region) + 1))
     graph = sparse.vstack(blocks, format="csr")
@@ -131,46 +139,3 @@ def _close(
 def _edges(source: Ints, target: Ints, height: int, width: int) -> sparse.csr_array:
     ends = source.astype(np.int32), target.astype(np.int32)
     return sparse.csr_array((np.ones(len(source), bool), ends), shape=(height, width))
-
-
-class _Tiles:
-    """Cuts the space into tiles, shaped by how far and in what strides each variable has moved."""
-
-    def __init__(self, space: Space, start: Ints) -> None:
-        self.space = space
-        self.start = start
-        self.stride = np.zeros_like(start)
-        self.spread = np.zeros_like(start)
-        self.volume = 1
-
-    def around(self, keys: Array, allowance: int) -> Array:
-        """The sorted keys of the largest tiles over these states that fit the allowance."""
-        states = self.space.states(keys)
-        self.stride = np.gcd(self.stride, np.gcd.reduce(states - self.start, axis=0))
-        self.spread = np.maximum(self.spread, np.abs(states - self.start).max(axis=0))
-        stride = self.stride.clip(min=1)
-        origin = self.space.low + (self.start - self.space.low) % stride
-        caps = np.minimum(self.space.high - origin, 8 * self.spread) // stride + 1
-        self.volume = min(4 * self.volume, allowance)
-        while self.volume > 1:
-            sides = _sides(caps, self.volume)
-            corners = _sorted_distinct(
-                self.space.keys(states - (states - origin) % (stride * sides))
-            )
-            if len(corners) * sides.prod() <= allowance:
-                offsets = Space([(0, side - 1) for side in sides.tolist()])
-                tile = offsets.states(np.arange(offsets.size)) * stride
-                region = (self.space.states(corners)[:, None] + tile).reshape(-1, len(sides))
-                return np.sort(self.space.keys(region[(region <= self.space.high).all(axis=1)]))
-            self.volume //= 2
-        self.volume = 1
-        return keys
-
-
-def _sides(caps: Ints, volume: int) -> Ints:
-    """Sides as even as their caps allow, whose product is at most `volume`."""
-    sides = np.ones_like(caps)
-    for done, index in enumerate(np.argsort(caps)):
-        sides[index] = min(caps[index], int(volume ** (1 / (len(caps) - done))))
-        volume //= int(sides[index])
-    return sides

@@ -24,21 +24,31 @@ class Space:
         self.high: Ints = np.array([high for _, high in bounds], np.int64)
         self.sides = [high - low + 1 for low, high in bounds]
         self.size = math.prod(self.sides)
+        # Variables are numbered together while they fit a word; several words are compared as bytes.
+        self._words: list[list[int]] = [[]]
+        for index, side in enumerate(self.sides):
+            if side * math.prod(self.sides[i] for i in self._words[-1]) >= 2**62:
+                self._words.append([])
+            self._words[-1].append(index)
 
     def keys(self, states: Ints) -> Array:
-        if self.size >= 2**62:  # Too many to number: compare big-endian bytes instead.
-            offsets = np.ascontiguousarray(states - self.low, dtype=">u8")
-            return offsets.view(f"V{8 * len(self.sides)}").ravel()
-        keys = np.zeros(len(states), np.int64)
-        for column, low, side in zip(states.T, self.low, self.sides, strict=True):
-            keys *= side
-            keys += column - low
-        return keys
+        words = np.zeros((len(self._words), len(states)), np.int64)
+        for word, variables in zip(words, self._words, strict=True):
+            for index in variables:
+                word *= self.sides[index]
+                word += states[:, index] - self.low[index]
+        if len(words) == 1:
+            return words.ravel()
+        return np.ascontiguousarray(words.T, dtype=">i8").view(f"V{8 * len(words)}").ravel()
 
     def states(self, keys: Array) -> Ints:
-        if self.size >= 2**62:
-            return keys.view(">u8").reshape(-1, len(self.sides)).astype(np.int64) + self.low
+        words = (
+            keys[None]
+            if len(self._words) == 1
+            else keys.view(">i8").reshape(-1, len(self._words)).T
+        )
         states = np.empty((len(keys), len(self.sides)), np.int64)
-        for index in reversed(range(len(self.sides))):
-            keys, states[:, index] = np.divmod(keys, self.sides[index])
+        for word, variables in zip(words, self._words, strict=True):
+            for index in reversed(variables):
+                word, states[:, index] = np.divmod(word, self.sides[index])
         return states + self.low

@@ -19,10 +19,8 @@ def _tasks() -> dict[str, Path]:
 
 def descriptions() -> dict[str, str]:
     """The first sentence of each opening comment."""
-    return {
-        name: path.read_text("utf-8").partition("\n")[0].lstrip("# ").partition(". ")[0].rstrip(".")
-        for name, path in _tasks().items()
-    }
+    lines = {name: path.read_text("utf-8").partition("\n")[0] for name, path in _tasks().items()}
+    return {name: re.split(r"\.(?: [A-Z]|$)", line.lstrip("# "))[0] for name, line in lines.items()}
 
 
 def copy_example(name: str) -> list[str]:

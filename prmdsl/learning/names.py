@@ -6,7 +6,7 @@ LEARNERS = {
     "ucrl-prm-l1": "the paper's: L1 sets, one surrogate set on the product",
     "ucrl-prm-b": "the paper's: Bernstein sets, one surrogate set",
     "ucrl-prm-l1-nested": "ours: the paper's L1 sets, nested optimism",
-    "ucrl-prm-kl": "ours: KL sets, nested optimism; the least regret",
+    "ucrl-prm-kl": "ours: KL sets, nested optimism; least regret with a guarantee",
     "ucrl-rm-l1": "the paper's, told the machine: L1 sets",
     "ucrl-rm-b": "the paper's, told the machine: Bernstein sets",
     "ucrl-rm-kl": "ours, told the machine: KL sets",

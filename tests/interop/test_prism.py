@@ -75,6 +75,9 @@ def test_storm_agrees_on_random_models(tmp_path_factory, sketch):
         small("on any -> 0.7 * x: x = 0 | 0.3 * x: x = 0 | else: x = x + 1"),
         small("on any -> 0.5: x = 0 | else: x = 1", pay="on goal -> stay reward 3e9 + 1 / 7"),
         small("on any -> stay", "x == 4").replace("0..1", "4..4"),
+        small("on any -> x = 1 - x", "(-x) ** 2 > 0 and (-x) ** 4 > 0 and sqrt(-(-x)) > 0.5"),
+        small(pay="on goal -> n = 1 - n reward n % 2 + 1").replace("states idle", "states n: 0..1"),
+        small().replace("x", "an_endmodule"),
         small(pay=""),
     ],
 )

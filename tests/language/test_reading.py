@@ -130,6 +130,12 @@ def test_a_binary_file_is_refused(tmp_path):
         prmdsl.load(tmp_path / "model.prm")
 
 
+def test_a_stray_zero_byte_is_not_taken_for_utf_16(tmp_path):
+    (tmp_path / "model.prm").write_text(small(top="\n# a\0b"))
+    with pytest.raises(prmdsl.ModelError, match="line 2 has a zero byte"):
+        prmdsl.load(tmp_path / "model.prm")
+
+
 def test_a_file_is_included_once(tmp_path):
     floor, task = path_of("office/floor"), path_of("office/deliver").read_text()
     (tmp_path / "floor.prm").write_text(floor.read_text())

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -48,10 +50,7 @@ def test_policy_gain_agrees_with_the_limiting_matrix(sketch):
     assert prmdsl.policy_gain(model, "random") == pytest.approx(
         gain_by_squaring(model, None), abs=1e-9
     )
-    states, chain, rewards = induced_chain(model.product, policy)
-    moves = Choices.of(chain, np.arange(len(states))).moves
-    start = states.tolist().index(model.product.start)
-    assert gain_by_elimination(moves, rewards, start) == pytest.approx(expected, abs=1e-9)
+    assert eliminated(model, policy) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["laundry", "warm_up", "courier"])
@@ -91,6 +90,40 @@ def test_wells_beyond_rounding_give_the_right_gain_or_an_error():
     assert prmdsl.policy_gain(model, [0] * 60) == pytest.approx(1 / 2, abs=1e-12)
     with pytest.raises(prmdsl.PrmdslError, match="mixes too slowly"):
         prmdsl.solve(model)
+
+
+def stiff_model(generator):
+    """Probabilities from 1e-7 to 1, so that some parts meet once in 1e14 steps or less often."""
+    size, rules, paid = generator.integers(2, 6), [], []
+    for x, action in itertools.product(range(size), "ab"):
+        rare = generator.choice([1e-7, 1e-4, 0.01, 0.5], generator.integers(3))
+        outcomes = [f"{p}: x = {generator.integers(size)}" for p in [*rare, "else"]]
+        rules.append(f"x == {x} on {action} -> {' | '.join(outcomes)}")
+        paid += [f"x == {x} and {action}"] * generator.integers(2)
+    return line(size - 1, "\n".join(rules), " or ".join([*paid, "false"]), actions="a, b")
+
+
+def eliminated(model, policy):
+    states, chain, rewards = induced_chain(model.product, np.array(policy))
+    moves = Choices.of(chain, np.arange(len(states))).moves
+    return gain_by_elimination(moves, rewards, states.tolist().index(model.product.start))
+
+
+def test_the_bounds_hold_on_stiff_models():
+    generator, refused = np.random.default_rng(0), 0
+    for _ in range(150):
+        model = stiff_model(generator)
+        best = max(
+            eliminated(model, p) for p in itertools.product((0, 1), repeat=len(model.closed))
+        )
+        try:
+            solution = prmdsl.solve(model)
+        except prmdsl.PrmdslError:
+            refused += 1
+            continue
+        low, high = solution.gain_bounds
+        assert low - 1e-15 <= eliminated(model, solution.policy) <= best <= high + 1e-15
+    assert refused <= 2
 
 
 def test_a_long_river():

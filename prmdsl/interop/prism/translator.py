@@ -177,7 +177,7 @@ class Translator:
                 return nudge
         return None
 
-    def _arithmetic(self, term: Term, parts: list[Text]) -> Text:
+    def _arithmetic(self, term: Term, parts: list[Text]) -> Text | None:
         first, last = parts[0], parts[-1]
         match term.operator:
             case "let":
@@ -198,18 +198,28 @@ class Translator:
                     return text.call("mod", first, last)
                 quotient = text.call("floor", text.times(first, last, "/"))
                 return text.plus(first, text.times(last, quotient), "-")
-            case "**":  # PRISM's power of two integers refuses a negative exponent.
-                base = first if term.type == "int" else text.times(Text("1.0"), first)
-                return text.call("pow", base, last)
+            case "**" | "sqrt":
+                return self._power(term, first, last if len(parts) > 1 else Text("0.5"))
             case "abs":
                 return text.call("max", first, Text(f"-{first.within(text.ATOM)}"))
-            case "sqrt":
-                return text.call("pow", first, Text("0.5"))
             case "exp":
                 return text.call("pow", _E, first)
             case "log":
                 return text.call("log", first, _E)
         return text.call(term.operator, *parts)
+
+    def _power(self, term: Term, base: Text, exponent: Text) -> Text | None:
+        """Storm takes `pow(-x, y)` for `-pow(x, y)`, so no minus sign may lead the base."""
+        if exponent.code == "2":
+            return text.times(base, base)
+        if (self._operand_values(term)[0] >= 0).all():
+            base = base if term.operands[0].size == 1 else text.call("max", base, text.ZERO)
+        elif term.operands[0].operator != "read":
+            return None
+        # PRISM's power of two integers refuses a negative exponent.
+        return text.call(
+            "pow", base if term.type == "int" else text.times(Text("1.0"), base), exponent
+        )
 
     @staticmethod
     def _sum(parts: list[Text]) -> Text:
