@@ -24,7 +24,7 @@ class Space:
         self.high: Ints = np.array([high for _, high in bounds], np.int64)
         self.sides = [high - low + 1 for low, high in bounds]
         self.size = math.prod(self.sides)
-        # Variables are numbered together while they fit a word; several words are compared as bytes.
+        # Variables are numbered together while they fit a word. Several words compare as bytes.
         self._words: list[list[int]] = [[]]
         for index, side in enumerate(self.sides):
             if side * math.prod(self.sides[i] for i in self._words[-1]) >= 2**62:

@@ -78,6 +78,7 @@ def test_storm_agrees_on_random_models(tmp_path_factory, sketch):
         small("on any -> x = 1 - x", "(-x) ** 2 > 0 and (-x) ** 4 > 0 and sqrt(-(-x)) > 0.5"),
         small(pay="on goal -> n = 1 - n reward n % 2 + 1").replace("states idle", "states n: 0..1"),
         small().replace("x", "an_endmodule"),
+        small("x != 0 and 6 / x > log(x) on any -> stay\non any -> stay", "x == 0 or 6 // x > 2"),
         small(pay=""),
     ],
 )

@@ -69,5 +69,10 @@ def storm_build(text, folder, exact=False):
 
 
 def storm_value(built, formula):
-    result = stormpy.model_checking(built, stormpy.parse_property(formula))
+    environment = stormpy.environments.default(built)
+    if not built.is_exact:  # The default, optimistic value iteration, can get stuck.
+        environment.solver().min_max().method = (
+            stormpy.environments.MinMaxMethod.SOUND_VALUE_ITERATION
+        )
+    result = stormpy.model_checking(built, stormpy.parse_property(formula), environment=environment)
     return float(result.get_value(built.initial_states[0]))

@@ -178,7 +178,7 @@ class Translator:
         return None
 
     def _arithmetic(self, term: Term, parts: list[Text]) -> Text | None:
-        first, last = parts[0], parts[-1]
+        first, last = parts[0], self._defined(term, parts[-1])
         match term.operator:
             case "let":
                 return self.formula(term.value, first)
@@ -205,15 +205,25 @@ class Translator:
             case "exp":
                 return text.call("pow", _E, first)
             case "log":
-                return text.call("log", first, _E)
+                return text.call("log", last, _E)
         return text.call(term.operator, *parts)
+
+    def _defined(self, term: Term, last: Text) -> Text:
+        """Storm's simplifier ignores guards, and dies of a division by zero behind one."""
+        if term.operator in ("/", "//", "%") and (self._operand_values(term)[1] == 0).any():
+            return text.choice(text.compare(last, "=", text.ZERO), Text("1"), last)
+        if term.operator == "log" and (self._operand_values(term)[0] <= 0).any():
+            return text.choice(text.compare(last, ">", text.ZERO), last, Text("1"))
+        return last
 
     def _power(self, term: Term, base: Text, exponent: Text) -> Text | None:
         """Storm takes `pow(-x, y)` for `-pow(x, y)`, so no minus sign may lead the base."""
         if exponent.code == "2":
             return text.times(base, base)
-        if (self._operand_values(term)[0] >= 0).all():
-            base = base if term.operands[0].size == 1 else text.call("max", base, text.ZERO)
+        if np.isnan(self._domain(term).everywhere(term)).any() and term.operator == "**":
+            return None
+        if term.operator == "sqrt" or (self._operand_values(term)[0] >= 0).all():
+            base = base if term.operands[0].is_constant else text.call("max", base, text.ZERO)
         elif term.operands[0].operator != "read":
             return None
         # PRISM's power of two integers refuses a negative exponent.
