@@ -20,7 +20,7 @@ from prmdsl.learning.results import Problem, Settings
 from prmdsl.learning.run import Run
 
 PEER_CAP_SECONDS = 420
-STORM_CAP_SECONDS = 180
+STORM_CAP_SECONDS = 120
 
 
 def duration(time):
@@ -75,11 +75,20 @@ def walk():
 def peer():
     for name, target in (("riverswim_patrol", 200), ("laundry", 1000)):
         model = load(name)
+        learners = ("ucrl2", "ucrl-prm-l1")
+
+        def rounds(model=model, learners=learners):
+            return [
+                [seconds(lambda a=a: prmdsl.learn(model, a, 10**6)) for a in learners]
+                for _ in range(5)
+            ]
+
+        # The peer runs once, for long, so it is set against our median from before and after.
+        before = rounds()
         theirs, visits = run_peer("UCRL2", model, 10**6, PEER_CAP_SECONDS)
         capped = bool(visits.sum() < 10**6)
         baseline = "the peer's UCRL2" + f", stopped after {visits.sum():,} steps" * capped
-        for learner in ("ucrl2", "ucrl-prm-l1"):
-            (ours,) = side_by_side(lambda m=model, a=learner: prmdsl.learn(m, a, 10**6), rounds=4)
+        for learner, ours in zip(learners, np.median(before + rounds(), axis=0), strict=True):
             faster(f"`{learner}`, {name}, 1e6 steps", baseline, ours, theirs, target, capped)
 
 

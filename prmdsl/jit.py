@@ -60,33 +60,40 @@ def kernel(function: Function, variant: str = "") -> Function:
             numba.config.CACHE_DIR = previous
 
 
+class _Clock(event.Listener):  # type: ignore[misc]
+    """Stands still while this thread holds Numba's compiler lock, which it may take many times."""
+
+    def __init__(self, on_compile: Callable[[], None] | None) -> None:
+        self._on_compile = on_compile
+        self._thread = threading.get_ident()
+        self._started = time.perf_counter()
+        self._entered: list[float] = []
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def on_start(self, notice: Any) -> None:
+        if threading.get_ident() == self._thread:
+            self._entered.append(time.perf_counter())
+            if self._on_compile and notice.kind == "numba:compile":
+                self._on_compile()
+
+    def on_end(self, notice: Any) -> None:
+        if threading.get_ident() == self._thread:
+            entered = self._entered.pop()
+            if not self._entered:
+                self._started += time.perf_counter() - entered
+
+
 @contextlib.contextmanager
 def stopwatch(on_compile: Callable[[], None] | None = None) -> Iterator[Callable[[], float]]:
     """Gives the seconds so far, less those spent compiling or loading kernels.
 
     `on_compile` is called when a kernel turns out not to be in the cache.
     """
-    thread, started = threading.get_ident(), time.perf_counter()
-    waits: list[float] = []
-
-    def note(sign: int, notice: Any) -> None:
-        nonlocal started
-        if threading.get_ident() != thread:
-            return
-        if notice.kind == "numba:compile":
-            if on_compile and sign > 0:
-                on_compile()
-        elif sign > 0:
-            waits.append(time.perf_counter())
-        elif len(waits) == 1:
-            started += time.perf_counter() - waits.pop()
-        else:
-            waits.pop()
-
-    methods = {"on_start": lambda _, e: note(1, e), "on_end": lambda _, e: note(-1, e)}
-    listener = type("Listener", (event.Listener,), methods)()
+    clock = _Clock(on_compile)
     with (
-        event.install_listener("numba:compile", listener),
-        event.install_listener("numba:compiler_lock", listener),
+        event.install_listener("numba:compile", clock),
+        event.install_listener("numba:compiler_lock", clock),
     ):
-        yield lambda: time.perf_counter() - started
+        yield clock.seconds

@@ -15,12 +15,8 @@ from prmdsl.learning import posterior
 from prmdsl.learning.layout import lay_out
 from prmdsl.learning.names import CAPPED_PLANS, checked_learner
 from prmdsl.learning.planner import Planner
-from prmdsl.learning.rows import add, entries
+from prmdsl.learning.rows import NEVER, add, entries, extend_limits
 from prmdsl.learning.table import RECIPES, Recipe
-
-_NEVER = 2**62
-# Fewer visits than this hardly move a set, so every learner waits for them, or for doubling.
-_FEW_VISITS = 4
 
 
 def reward_radius(visits: Ints, deviation: float, log_inverse_share: float) -> Floats:
@@ -56,6 +52,7 @@ class Learner:
         self._tau_is_known = tau is not None
         self._ends_episodes = ~self.rows.exact | self.layout.learns_reward
         self._range = structure.highest_reward - structure.lowest_reward
+        self._span = math.inf
         self._steps = 0
         self._episode_start = 0
         # Outside the closed class any action will do, so these stay as drawn.
@@ -87,17 +84,14 @@ class Learner:
             rows = posterior.sample_rows(rows, self._generator)
             self.steps_left = self._steps - self._episode_start + 1  # The rule of TSDE.
         else:
-            self.planner.refit(rows)
-            self.steps_left = _NEVER
-        gain, converged = self.planner.converge(rows, precision)
-        self.optimistic_gain = gain + self._structure.lowest_reward
-        self.capped_plans += not converged
-        self.planner.choose(
-            precision, self._generator.random(len(self.planner.worths)), self._policy
-        )
-        eager = (self._recipe.growth * rows.visits).astype(np.int64)
-        growth = np.maximum(eager, np.minimum(np.maximum(rows.visits, 1), _FEW_VISITS))
-        rows.limit[:] = np.where(self._ends_episodes, rows.visits + growth, _NEVER)
+            self.steps_left = NEVER
+        changed = self._recipe.samples or self.planner.refit(rows) or self._unknown_rewards
+        if changed or self._span > precision:  # Otherwise a sweep would repeat the last one.
+            gain, self._span = self.planner.converge(rows, precision)
+            self.optimistic_gain = gain + self._structure.lowest_reward
+            self.capped_plans += self._span > precision
+        self.planner.choose(precision, self._generator, self._policy)
+        extend_limits(rows.visits, rows.limit, self._ends_episodes, self._recipe.growth)
         self._episode_start = self._steps
         self.episodes += 1
         self.episode_is_over = False
@@ -188,7 +182,8 @@ def _check_index(name: str, value: int, count: int) -> None:
 
 def run_generators(seed: int, run: int) -> list[np.random.Generator]:
     """The independent streams of one run: for the learner, the walk and the rewards."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(run,))).spawn(3)
+    source = np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(run,)))  # NumPy's quickest.
+    return np.random.Generator(source).spawn(3)
 
 
 def make_learner(

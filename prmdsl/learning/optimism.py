@@ -33,7 +33,7 @@ class Optimism(NamedTuple):
     """
 
     name: str
-    fit: Callable[[Rows, int], None]
+    fit: Callable[[Rows, int], bool]
     enter: Callable[[Work, int], None]
     worth: Callable[[Work, int, int], float]
     ranks_bias: bool = False

@@ -13,7 +13,7 @@ import numpy as np
 
 from prmdsl.arrays import Floats, Ints
 from prmdsl.jit import kernel
-from prmdsl.learning.layout import Layout, Plan
+from prmdsl.learning.layout import Layout
 from prmdsl.learning.optimism import Optimism, Work
 from prmdsl.learning.rows import Rows
 from prmdsl.learning.values import find_top, new_scratch, new_values, rank_values
@@ -29,7 +29,7 @@ _MOST_BACKUPS = 10**8
 
 
 class _Kernels(NamedTuple):
-    refit: Callable[[Rows, Ints], None]
+    refit: Callable[[Rows, Ints], bool]
     sweep: Callable[[Work, Floats, Floats, float, int], tuple[int, float, float]]
 
 
@@ -38,11 +38,13 @@ def _kernels(optimism: Optimism) -> _Kernels:
     fit, enter, worth = optimism.fit, optimism.enter, optimism.worth
     summarise = rank_values if optimism.ranks_bias else find_top
 
-    def refit(rows: Rows, fitted_visits: Ints) -> None:
+    def refit(rows: Rows, fitted_visits: Ints) -> bool:
+        changed = False
         for row in range(len(fitted_visits)):
             if rows.visits[row] != fitted_visits[row] and not rows.exact[row]:
-                fit(rows, row)
+                changed |= fit(rows, row)
                 fitted_visits[row] = rows.visits[row]
+        return changed
 
     def sweep(
         work: Work, worths: Floats, gains: Floats, precision: float, most: int
@@ -78,16 +80,20 @@ def _kernels(optimism: Optimism) -> _Kernels:
 
 
 @kernel
-def _choose(plan: Plan, worths: Floats, tie: float, priority: Floats, policy: Ints) -> None:
-    """Of the actions within `tie` of the best, takes the one of highest priority."""
-    actions = len(worths) // len(plan.state)
-    for state in range(len(plan.state)):
-        first, best, highest = state * actions, -math.inf, -math.inf
+def _choose(states: Ints, worths: Floats, tie: float, uniforms: Floats, policy: Ints) -> None:
+    """Takes one of the actions within `tie` of the best, each with the same chance."""
+    actions = len(worths) // len(states)
+    for index in range(len(states)):
+        first, best, tied = index * actions, -math.inf, 0
         for action in range(actions):
             best = max(best, worths[first + action])
         for action in range(actions):
-            if worths[first + action] >= best - tie and priority[first + action] > highest:
-                policy[plan.state[state]], highest = action, priority[first + action]
+            tied += worths[first + action] >= best - tie
+        to_skip, chosen = int(uniforms[index] * tied), 0
+        for action in range(actions):
+            to_skip -= worths[first + action] >= best - tie
+            chosen += to_skip >= 0
+        policy[states[index]] = chosen
 
 
 class Planner:
@@ -104,25 +110,27 @@ class Planner:
         self._fitted_visits = np.zeros(len(self.plan.reward), np.int64)
         self._backups = len(self.worths) + len(self.plan.context_vector) * width
 
-    def refit(self, rows: Rows) -> None:
-        self._kernels.refit(rows, self._fitted_visits)
+    def refit(self, rows: Rows) -> bool:
+        """Brings the sets up to date, and says whether any of them may have changed."""
+        return self._kernels.refit(rows, self._fitted_visits)
 
     def sweep(self, rows: Rows, precision: float, most: int) -> tuple[int, float, float]:
         self._scratch.tolerance[0] = _INNER_TOLERANCE * precision
         work = Work(self.plan, rows, self.bias, self._ahead, self._scratch)
         return self._kernels.sweep(work, self.worths, self._gains, precision, most)
 
-    def converge(self, rows: Rows, precision: float) -> tuple[float, bool]:
+    def converge(self, rows: Rows, precision: float) -> tuple[float, float]:
         """Sweeps until Tu - u spans at most `precision`, or up to a cap.
 
-        Gives the least entry of Tu - u, and whether it got there.
+        Gives the least entry of Tu - u, and its span.
         """
         left = max(_MOST_SWEEPS, _MOST_BACKUPS // self._backups)
         while True:
             done, low, high = self.sweep(rows, precision, 1 + _BACKUPS_PER_CALL // self._backups)
             left -= done
             if high - low <= precision or left <= 0:
-                return low, high - low <= precision
+                return low, high - low
 
-    def choose(self, precision: float, priority: Floats, policy: Ints) -> None:
-        _choose(self.plan, self.worths, _TIE * precision, priority, policy)
+    def choose(self, precision: float, generator: np.random.Generator, policy: Ints) -> None:
+        uniforms = generator.random(len(self.plan.state))
+        _choose(self.plan.state, self.worths, _TIE * precision, uniforms, policy)

@@ -53,8 +53,8 @@ def sample_rewards(
 
 
 @helper
-def _no_fit(rows: Rows, row: int) -> None:
-    pass
+def _no_fit(rows: Rows, row: int) -> bool:
+    return False
 
 
 @helper

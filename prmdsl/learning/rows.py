@@ -11,6 +11,10 @@ import numpy as np
 from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.jit import helper, kernel
 
+NEVER = 2**62
+# Fewer visits than this hardly move a set, so every learner waits for them, or for doubling.
+_FEW_VISITS = 4
+
 
 class Rows(NamedTuple):
     # By row: where its outcomes stand in the pool, and how many it holds and has room for.
@@ -152,3 +156,11 @@ def add(rows: Rows, sightings: Ints, counts: Ints, rewards: Floats) -> tuple[Row
         done, reached = _add(rows, sightings, counts, rewards, done)
         at_limit |= reached
     return rows, at_limit
+
+
+@kernel
+def extend_limits(visits: Ints, limit: Ints, ends_episodes: Mask, growth: float) -> None:
+    """Lets each row's visits grow by that share before the episode ends."""
+    for row in range(len(visits)):
+        more = max(int(growth * visits[row]), min(visits[row], _FEW_VISITS), 1)
+        limit[row] = visits[row] + more if ends_episodes[row] else NEVER

@@ -51,6 +51,7 @@ class Run:
         self._sightings = np.column_stack(sighting).astype(np.int64)
         counters = self._sightings[:, 0], self._sightings[:, 2]
         self.walker = Walker(moves, product, walking, counters)
+        self._fixed_rewards = None if moves.rewards.kind.any() else moves.rewards.first
         self._gaps = problem.gaps[moves.row]
         self.steps, self.total_reward, self.gap_regret = 0, 0.0, 0.0
         self.policy = np.zeros(0, np.int64)
@@ -63,11 +64,14 @@ class Run:
             self.walker.follow(self.policy)
         allowance = learner.rows.limit - learner.rows.visits
         steps, moves, counts = self.walker.count(min(most, learner.steps_left), allowance)
-        rewards = self.moves.rewards.take(moves).draw_totals(counts, self._paying)
-        learner.record(self._sightings[moves], counts, rewards, steps)
+        if self._fixed_rewards is None:
+            rewards = self.moves.rewards.take(moves).draw_totals(counts, self._paying)
+        else:
+            rewards = self._fixed_rewards[moves] * counts
+        learner.record(self._sightings.take(moves, axis=0), counts, rewards, steps)
         self.steps += steps
-        self.total_reward += float(rewards.sum())
-        self.gap_regret += float((self._gaps[moves] * counts).sum())
+        self.total_reward += float(np.add.reduce(rewards))
+        self.gap_regret += float(np.add.reduce(self._gaps[moves] * counts))
         return steps
 
 

@@ -16,7 +16,8 @@ from prmdsl.arrays import Floats, Ints
 from prmdsl.jit import kernel, stopwatch
 from prmdsl.planning.choices import Choices, ConvergenceError, best_total
 
-_SWEEPS = 120
+_SWEEPS = 201
+_SWEEPS_PER_POLICY = 5
 _SWEEP_RESIDUAL = 1e-10
 _LARGEST_RESIDUAL = 1e-6
 
@@ -26,23 +27,26 @@ class _Moves(NamedTuple):
     choice_starts: Ints
     target: Ints
     probability: Floats
-    outflow: Floats
+    patience: Floats  # The expected steps until a choice leaves its state.
 
 
 @kernel
-def _relax(moves: _Moves, order: Ints, time: Floats) -> None:
-    for _ in range(_SWEEPS):
-        change = 0.0
+def _relax(moves: _Moves, order: Ints, policy: Ints, time: Floats) -> None:
+    for sweep in range(_SWEEPS):
+        improving, change = sweep % _SWEEPS_PER_POLICY == 0, 0.0
         for state in order:
-            least = np.inf
-            for choice in range(moves.state_starts[state], moves.state_starts[state + 1]):
+            first, stop, least = policy[state], policy[state] + 1, np.inf
+            if improving:
+                first, stop = moves.state_starts[state], moves.state_starts[state + 1]
+            for choice in range(first, stop):
                 total = 1.0
                 for entry in range(moves.choice_starts[choice], moves.choice_starts[choice + 1]):
                     total += moves.probability[entry] * time[moves.target[entry]]
-                least = min(least, total / moves.outflow[choice])
+                if total * moves.patience[choice] < least:
+                    least, policy[state] = total * moves.patience[choice], choice
             change = max(change, abs(least - time[state]))
             time[state] = least
-        if change < _SWEEP_RESIDUAL:
+        if improving and change < _SWEEP_RESIDUAL:
             return
 
 
@@ -51,7 +55,8 @@ class _Travel:
         self.choices = choices
         moves = choices.moves
         ends = moves.indptr.astype(np.uint64), moves.indices.astype(np.uint32)
-        self.moves = _Moves(choices.starts, *ends, moves.data, choices.outflow)  # type: ignore[arg-type]
+        patience = 1 / choices.outflow.clip(min=1e-300)
+        self.moves = _Moves(choices.starts, *ends, moves.data, patience)  # type: ignore[arg-type]
 
     def _residuals(self, times: list[Floats], target: int) -> tuple[float, Floats]:
         worth = -1 - sum(map(self.choices.drift, times), np.zeros(len(self.choices.owner)))
@@ -61,7 +66,7 @@ class _Travel:
         choices = self.choices
         policy, time = choices.towards(np.array([target]))
         time = time.copy()
-        _relax(self.moves, np.argsort(time)[1:], time)
+        _relax(self.moves, np.argsort(time)[1:], policy.astype(np.int64), time)
         residual, worth = self._residuals([time], target)
         if residual <= 10 * _SWEEP_RESIDUAL:
             return time

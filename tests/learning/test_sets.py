@@ -46,6 +46,14 @@ def test_the_l1_radius():
     assert fitted(L1, [100] + [0] * 4999, 0.05).radius[0] == pytest.approx(wide, rel=1e-14)
 
 
+@pytest.mark.parametrize("confidence", [L1, KL])
+def test_fit_says_when_a_set_still_allows_everything(confidence):
+    for counts, narrows in (([1, 0, 1], False), ([200, 0, 100], True)):
+        rows = fitted(confidence, counts, 0.05)
+        assert confidence.fit(rows, 0) == narrows
+        assert (maximum(confidence, rows, np.array([0, 1, 0.5])) < 1) == narrows
+
+
 def test_the_bernstein_interval():
     rows = fitted(BERNSTEIN, [30, 70], 4 * 0.05)  # Each of the four ends gets 0.05.
     entry = rows.start[0]

@@ -23,7 +23,7 @@ def _upper_end(p: float, b_over_n: float) -> float:
 
 
 @helper
-def fit(rows: Rows, row: int) -> None:
+def fit(rows: Rows, row: int) -> bool:
     n = rows.visits[row]
     peeling = math.log(n + 1) * math.log(_ETA * n) / math.log(_ETA) ** 2
     b = _ETA * (math.log(2 * rows.possible[row] * peeling) + rows.log_inverse_share[row])
@@ -32,6 +32,7 @@ def fit(rows: Rows, row: int) -> None:
     for entry in entries(rows, row):
         rows.high[entry] = _upper_end(rows.weight[entry], b / n)
         rows.low[entry] = 1 - _upper_end(1 - rows.weight[entry], b / n)
+    return True
 
 
 @helper

@@ -28,7 +28,7 @@ _NEWTON_STEPS = 60
 
 
 @helper
-def fit(rows: Rows, row: int) -> None:
+def fit(rows: Rows, row: int) -> bool:
     n, seen, m = rows.visits[row], rows.size[row], rows.possible[row]
     if seen != rows.fitted_size[row]:
         rows.fitted_size[row], rows.quiet_since[row] = seen, n
@@ -50,6 +50,7 @@ def fit(rows: Rows, row: int) -> None:
     cap_radius = level / quiet if capped and quiet else math.inf
     rows.unseen[row] = -math.expm1(-min(cap_radius, rows.radius[row]))
     rows.radius_left[row] = max(0.0, rows.radius[row] - cap_radius) if repeats else 0.0
+    return bool(repeats > 0)
 
 
 @helper

@@ -1,0 +1,74 @@
+"""The manual's models compile, its commands print what it shows, and it lists the public API."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import prmdsl
+from prmdsl.cli import main
+from prmdsl.learning.names import LEARNERS
+from tests.support.models import ROOT, invoke
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+
+
+def settled(command, output):
+    """Without what the machine may change: times, sampled figures, and a bound's last digits."""
+    if command.startswith("learn"):
+        output = re.sub(r"(?m)^(ucrl\S+) .*$", r"\1", output)
+    return re.sub(r"(?m)^(note|proven bounds).*$", "", output).split()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_commands_print_what_is_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = 0
+    for kind, text in blocks(page):
+        if kind == "prm":
+            Path(re.match(r"# (\w+\.prm)", text)[1]).write_text(text)
+        for command, shown in re.findall(r"^\$ prmdsl (.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
+            result = invoke(*shlex.split(command), code=int(shown.startswith("error")))
+            assert settled(command, result.output) == settled(command, shown)
+            commands += 1
+    assert commands >= 2
+
+
+def test_the_python_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    invoke("examples", "door")
+    examples = [text for kind, text in blocks("docs/python.md") if kind == "python"]
+    assert len(examples) == 2
+    for example in examples:
+        exec(example, {})
+
+
+def test_the_manual_lists_the_public_names():
+    text = (ROOT / "docs/python.md").read_text()
+    functions = set(
+        re.findall(r"`(\w+)\(", text.partition("## Functions")[2].partition("## `Model`")[0])
+    )
+    assert functions | {"Model", "ModelError", "PrmdslError"} == set(prmdsl.__all__)
+    assert all(callable(getattr(prmdsl, name)) for name in prmdsl.__all__)
+    assert all(f"| `{name} " in (ROOT / "docs/commands.md").read_text() for name in main.commands)
+    assert all(f"`{name}`" in (ROOT / "docs/learners.md").read_text() for name in LEARNERS)
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = [text.strip() for _, text in blocks("README.md") if "pytest" in text]
+    assert command in (ROOT / ".ci/run").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
