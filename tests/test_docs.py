@@ -33,7 +33,9 @@ def test_the_commands_print_what_is_shown(page, tmp_path, monkeypatch):
         if kind == "prm":
             Path(re.match(r"# (\w+\.prm)", text)[1]).write_text(text)
         for command, shown in re.findall(r"^\$ prmdsl (.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
-            result = invoke(*shlex.split(command), code=int(shown.startswith("error")))
+            result = invoke(
+                *shlex.split(command), code=int(command.startswith("check") and "error" in shown)
+            )
             assert settled(command, result.output) == settled(command, shown)
             commands += 1
     assert commands >= 2

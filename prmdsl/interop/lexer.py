@@ -1,5 +1,6 @@
 """Highlights `.prm` files, through Pygments' entry point."""
 
+import re
 from typing import Any, ClassVar
 
 from pygments import token
@@ -16,7 +17,7 @@ class PrmLexer(RegexLexer):
     name = "prmdsl"
     aliases = ("prm", "prmdsl")
     filenames = ("*.prm",)
-    priority = 0.1  # Pygments' own lexer for Promela also claims *.prm.
+    priority = 0.5  # Pygments' own lexer for Promela also claims *.prm.
     tokens: ClassVar[dict[str, list[Any]]] = {
         "root": [
             (r"\s+", token.Whitespace),
@@ -33,3 +34,7 @@ class PrmLexer(RegexLexer):
             (r"[(){}:,]", token.Punctuation),
         ]
     }
+
+    @staticmethod
+    def analyse_text(text: str) -> float:
+        return 0.9 if re.search(r"^(machine|transitions|labels)\s*\{", text, re.M) else 0.0

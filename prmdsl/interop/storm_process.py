@@ -23,7 +23,9 @@ def _answer(folder: Path) -> dict[str, Any]:
             if not question["exact"]:  # The default, optimistic value iteration, can get stuck.
                 method = stormpy.environments.MinMaxMethod.SOUND_VALUE_ITERATION
                 environment.solver().min_max().method = method
-            result = stormpy.model_checking(model, properties[at], True, environment=environment)
+            result = stormpy.model_checking(
+                model, properties[at], only_initial_states=True, environment=environment
+            )
             start = model.initial_states[0]
             is_number = hasattr(result, "get_value")
             values.append(float(result.get_value(start)) if is_number else bool(result[start]))

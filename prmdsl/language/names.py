@@ -82,4 +82,4 @@ class Names:
             return message, f"did you mean `{match}`?"
         if name.span.source.text[: name.span.start].rstrip(" ").endswith("//"):
             return message, COMMENT_HELP
-        return message, "declare it before you use it, in any part of the file"
+        return message, "declare it; declarations may come in any order"

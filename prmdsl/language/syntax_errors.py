@@ -185,6 +185,12 @@ def _wrong_operator(failure: Failure) -> Mistake | None:
     if token == "=" and "COMPARE" in accepted:
         if failure.in_outcomes and "and" in failure.line[failure.index - 2 : failure.index]:
             return Mistake(failure.span(failure.index - 2), "`and` joins conditions", "write `,`")
+        if failure.in_outcomes and failure.line[failure.index - 3 : failure.index - 1] == [
+            ":",
+            "(",
+        ]:
+            message = "an update takes no parentheses"
+            return Mistake(failure.span(failure.index - 2), message, "write it as in `0.5: x = 1`")
         if not failure.in_outcomes or "RPAR" in accepted or "ELSE" in accepted:
             return Mistake(failure.span(), "`=` assigns; it does not compare", "write `==`")
     if token == "|" and "OR" in accepted:
@@ -204,6 +210,8 @@ def _outcome_punctuation(failure: Failure) -> Mistake | None:
         if token in (":", "else") or (joint == "," and token.type == "NUMBER"):
             message = f"`{joint}` does not separate outcomes"
             return Mistake(failure.span(joints[-1]), message, "write `|`")
+    if token == "reward" and failure.previous == ",":
+        return Mistake(failure.span(failure.index - 1), "no `,` goes before `reward`", "remove it")
     if token == "reward" and failure.previous in ("->", "|", ":"):
         return Mistake(failure.span(), "a reward needs an outcome before it", "write `stay reward`")
     after_weight = not failure.previous.isidentifier() or failure.previous == "else"

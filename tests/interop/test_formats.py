@@ -119,6 +119,7 @@ def test_a_users_text_stays_text(tmp_path):
 
 def test_pygments_finds_the_lexer_and_it_knows_every_token():
     lexer = get_lexer_for_filename("model.prm")
+    assert get_lexer_for_filename("model.prm", small()).name == lexer.name == "prmdsl"
     assert not [
         t for path in TASKS for t in lexer.get_tokens(path.read_text()) if t[0] is token.Error
     ]

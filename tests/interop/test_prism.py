@@ -88,10 +88,13 @@ def test_rounding_overflow_and_other_traps(text, tmp_path):
 
 def test_a_learned_policy_has_the_same_gain_in_storm(tmp_path):
     model = load("laundry")
-    result = prmdsl.learn(model, "ucrl-prm-b", 500_000)
-    assert 0 < result.policy_gain < 0.99 * result.gain
-    chain = storm_build(prmdsl.to_prism(model, result.policy), tmp_path, exact=True)
-    assert storm_value(chain, 'R{"reward"}=? [ S ]') == pytest.approx(result.policy_gain, rel=1e-10)
+    results = [prmdsl.learn(model, "ucrl-prm-b", 10**6, run=run) for run in range(5)]
+    assert len({result.policy_gain for result in results}) > 2
+    for result in results:
+        chain = storm_build(prmdsl.to_prism(model, result.policy), tmp_path, exact=True)
+        assert storm_value(chain, 'R{"reward"}=? [ S ]') == pytest.approx(
+            result.policy_gain, rel=1e-10
+        )
 
 
 def test_size_follows_the_text():

@@ -25,7 +25,7 @@ def test_values_truths_and_infinity():
 
 def test_storms_gain_for_a_learned_policy_is_its_policy_gain(tmp_path):
     model = path_of("laundry")
-    learned = invoke_json("learn", model, "-a", "ucrl-prm-b", "--steps", "5e5", "--out", tmp_path)
+    learned = invoke_json("learn", model, "-a", "ucrl-prm-b", "--steps", "1e6", "--out", tmp_path)
     policy = tmp_path / "runs/ucrl-prm-b-0.json"
     (result,) = invoke_json("verify", model, "R=? [ S ]", "--policy", policy)["results"]
     assert result["value"] == pytest.approx(learned["runs"][0]["policy_gain"], rel=1e-6)

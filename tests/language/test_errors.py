@@ -39,6 +39,8 @@ SYNTAX = [
     (outcomes("x' = 1"), "x'", "takes no prime", "`x = ...`"),
     (outcomes("(x' = 1)"), "x'", "takes no prime", "`x = ...`"),
     (small(label="x' == 1"), "x'", "takes no prime", "`next(x)`"),
+    (outcomes("0.5: (x = 1) | else: stay"), "(", "an update takes no parentheses", "0.5: x = 1"),
+    (small(pay="on goal -> stay, reward 1"), ",", "no `,` goes before `reward`", "remove"),
     (outcomes("x += 1"), "+=", "`+=` is not part", "x = x + 1"),
     (outcomes("stay;"), ";", "unexpected character `;`", "remove the `;`"),
     (small(top="// a comment"), "//", "does not start a comment", "`#`"),
