@@ -64,7 +64,7 @@ def prior():
     }
     print_header("Prior mass (mean and greatest gap regret of 30 runs)", *chosen)
     default = posterior.PRIOR_MASS
-    for posterior.PRIOR_MASS in (0.25, 1.0, 2.0):
+    for posterior.PRIOR_MASS in (0.5, 1.0, 2.0):
         columns = [
             [
                 prmdsl.learn(model, "psrl-prm", 200_000, seed=1, run=run).gap_regret
