@@ -33,7 +33,7 @@ class Tiles:
         """The line from the start, onwards: tiles hold little of a chain that runs diagonally."""
         step = (state - self.start) // max(1, np.gcd.reduce(state - self.start))
         length = min(length, 2**60 // max(1, int(np.abs(step).max()))) * (
-            np.count_nonzero(step) > 1
+            int(np.count_nonzero(step)) > 1
         )
         return np.asarray(state + np.arange(length)[:, None] * step)
 
