@@ -32,9 +32,8 @@ class Tiles:
     def _ray(self, state: Ints, length: int) -> Ints:
         """The line from the start, onwards: tiles hold little of a chain that runs diagonally."""
         step = (state - self.start) // max(1, np.gcd.reduce(state - self.start))
-        length = min(length, 2**60 // max(1, int(np.abs(step).max()))) * (
-            int(np.count_nonzero(step)) > 1
-        )
+        is_diagonal = np.count_nonzero(step) > 1
+        length = min(length, 2**60 // int(np.abs(step).max())) if is_diagonal else 0
         return np.asarray(state + np.arange(length)[:, None] * step)
 
     def _tiles(self, states: Ints, allowance: int) -> Ints:

@@ -51,6 +51,8 @@ class Learner:
         self._unknown_rewards = unknown_rewards
         self._tau_is_known = tau is not None
         self._ends_episodes = ~self.rows.exact | self.layout.learns_reward
+        # Even a world with one observation ends episodes, or the first coarse plan would last.
+        self._ends_episodes[self.layout.plan.pair_row] = True
         self._range = structure.highest_reward - structure.lowest_reward
         self._span = math.inf
         self._steps = 0

@@ -81,6 +81,16 @@ def test_regret_is_in_the_users_units(name, unknown_rewards):
     assert regrets(-5000, -3976) == pytest.approx(1024 * regrets(0, 1), rel=0.1)
 
 
+@pytest.mark.parametrize("name", LEARNERS)
+def test_planning_goes_on_where_there_is_nothing_to_learn(name):
+    """The first plan is coarse: it takes 0.1 for resting over 1 for every second step."""
+    pay = "idle on goal -> stay reward 0.1\nidle on any -> ready\nready on any -> idle reward 1"
+    model = prmdsl.loads(
+        small("on any -> stay", "rest", pay).replace("states idle", "states idle, ready")
+    )
+    assert prmdsl.learn(model, name, 20_000).gap_regret < 200
+
+
 def test_a_faulty_rule_that_no_run_meets_does_not_lure_a_learner():
     text = small(
         "on go -> x = (x + 1) % 5\non rest -> stay",
