@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import Callable, Sequence
 
+from prmdsl.cores import usable_cores
 from prmdsl.errors import InputError
 from prmdsl.experiments.cluster import run_on_cluster
-from prmdsl.experiments.local import run_locally, usable_cores
+from prmdsl.experiments.local import run_locally
 from prmdsl.experiments.store import Store
 from prmdsl.experiments.tasks import Advanced, Compiling, Task
 from prmdsl.learning.results import LearningResult, Problem, Settings

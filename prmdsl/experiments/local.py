@@ -6,7 +6,6 @@ parent was killed. A pipe to each worker does all three.
 
 import contextlib
 import multiprocessing
-import os
 import signal
 import threading
 from collections.abc import Generator, Iterator
@@ -17,10 +16,6 @@ from typing import Any
 from prmdsl.errors import PrmdslError
 from prmdsl.experiments.tasks import Event, Task, perform
 from prmdsl.learning.results import LearningResult, Problem, Settings
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _serve(pipe: "Connection[Any, Any]") -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.arrays import owners
-from prmdsl.compiler.product import machine_evaluator, machine_indices
+from prmdsl.compiler.product import machine_evaluator
 from prmdsl.model import Model
 
 CAPTION = "An edge reads: guard [probability] / reward. Otherwise the machine stays, unpaid."
@@ -22,8 +22,7 @@ class Edge(NamedTuple):
 
 
 def start_state(model: Model) -> int:
-    start = np.array([model.program.machine.start])
-    return int(machine_indices(model.program, model.machine.states, start)[0])
+    return int(model.product.machine_state[model.product.start])
 
 
 def state_titles(model: Model) -> list[str]:

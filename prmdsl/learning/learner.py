@@ -85,9 +85,10 @@ class Learner:
         if self._recipe.samples:
             rows = posterior.sample_rows(rows, self._generator)
             self.steps_left = self._steps - self._episode_start + 1  # The rule of TSDE.
+            changed = True
         else:
             self.steps_left = NEVER
-        changed = self._recipe.samples or self.planner.refit(rows) or self._unknown_rewards
+            changed = self.planner.refit(rows) or self._unknown_rewards
         if changed or self._span > precision:  # Otherwise a sweep would repeat the last one.
             gain, self._span = self.planner.converge(rows, precision)
             self.optimistic_gain = gain + self._structure.lowest_reward

@@ -5,7 +5,6 @@ solve most; policy iteration takes over where they are slow. As every step costs
 residual of at most e puts each time within a factor 1 +- e of the truth.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.arrays import Floats, Ints
+from prmdsl.cores import usable_cores
 from prmdsl.jit import kernel, stopwatch
 from prmdsl.planning.choices import Choices, ConvergenceError, best_total
 
@@ -94,7 +94,7 @@ def longest_times(choices: Choices, group: Ints, advance: Callable[[int], None])
     travel = _Travel(choices)
     firsts = np.flatnonzero(np.diff(group, prepend=-1))
     longest = np.zeros((len(firsts), len(firsts)))
-    pool = ThreadPoolExecutor(os.cpu_count())
+    pool = ThreadPoolExecutor(usable_cores())
     try:
         columns = pool.map(
             lambda target: np.maximum.reduceat(travel.times_to(target), firsts), range(len(group))
@@ -114,4 +114,4 @@ def seconds_for(choices: Choices) -> float:
     with stopwatch() as seconds:
         for target in targets:
             travel.times_to(target)
-        return seconds() / len(targets) * choices.states / (os.cpu_count() or 1)
+        return seconds() / len(targets) * choices.states / usable_cores()
