@@ -14,7 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import platformdirs
@@ -22,6 +22,9 @@ from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# A named tuple as a plain one, whose type Numba works out in half the time. That counts in a
+# kernel that every episode calls.
+Fields: TypeAlias = tuple[Any, ...]
 
 # Kernels fill arrays and allocate none, so they can do without reference counts (`_nrt`),
 # which would otherwise cost more than the arithmetic.
@@ -46,6 +49,12 @@ def _cache_folder() -> str | None:
 def helper(function: Function) -> Function:
     """A function that kernels may call. From Python it runs uncompiled."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+@helper
+def natural(index: int) -> int:
+    """Shows the compiler that an index is not negative, so that it drops Numba's test for that."""
+    return index & (2**48 - 1)
 
 
 def kernel(function: Function, variant: str = "") -> Function:

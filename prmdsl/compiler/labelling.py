@@ -1,12 +1,14 @@
 """Builds a learner's view: the labels of every step, possible or not, and the machine on them."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Ints, Mask, distinct_rows
+from prmdsl.arrays import Ints, Mask, distinct, distinct_rows
 from prmdsl.compiler.firing import NO_RULE
+from prmdsl.compiler.label_table import LabelTable
 from prmdsl.compiler.product import fire_machine, machine_indices
 from prmdsl.compiler.rewards import NORMAL
 from prmdsl.compiler.structure import Structure
@@ -17,13 +19,15 @@ from prmdsl.language.program import Program
 from prmdsl.language.terms import Term
 
 LARGEST_TABLE = 50_000_000
+# Labelling this many steps takes a few minutes.
+MOST_STEPS_TO_LABEL = 10**10
 
 
-def _check_size(what: str, size: int) -> None:
-    if size > LARGEST_TABLE:
+def _check_size(what: str, size: int, limit: int) -> None:
+    if size > limit:
         raise PrmdslError(
-            f"this model is too large to learn: it needs a table of {size:,} {what}, "
-            f"and the limit is {LARGEST_TABLE:,}"
+            f"this model is too large to learn: it needs {size:,} {what}, "
+            f"and the limit is {limit:,}"
         )
 
 
@@ -36,31 +40,43 @@ def _present_parts(term: Term) -> Iterator[Term]:
         yield term
 
 
-def _label_vectors(program: Program, world: World) -> tuple[Ints, Ints, Mask]:
-    """The vector of each (o, a), the distinct vectors, and the label sets that they index."""
+def _kinds_of_pair(program: Program, world: World) -> tuple[Ints, Ints]:
+    """An example of each kind of (o, a), and the kind of each. A kind has one vector of labels."""
     evaluator = world_evaluator(program, world.states)
-    if not program.reads_next:
-        label, label_sets = classify_labels(program, evaluator)
-        return label, np.arange(len(label_sets))[:, None], label_sets
-    # Two pairs that agree on all that the labels read of the present share a vector.
     parts = [part for label in program.labels for part in _present_parts(label.condition)]
     columns = [evaluator.everywhere(part) for part in parts] or [np.zeros(len(evaluator.rows))]
-    examples, kind = distinct_rows(np.column_stack(columns))
-    count = len(world.states)
-    _check_size("labels, as they compare `next` with the present state", len(examples) * count)
+    # Coarse columns go first, so that neighbouring kinds differ by a small step in a fine one.
+    columns.sort(key=lambda column: len(distinct(column)[0]))
+    return distinct_rows(np.column_stack(columns))
+
+
+def _label_table(program: Program, world: World) -> tuple[LabelTable, Mask]:
+    """The table, and the sets of propositions that its labels index."""
+    if not program.reads_next:
+        label, sets = classify_labels(program, world_evaluator(program, world.states))
+        return LabelTable.without_next(label.reshape(-1, world.actions), len(sets)), sets
+    examples, kind = _kinds_of_pair(program, world)
+    count, cause = len(world.states), "as its labels compare `next` with the present state"
+    _check_size(f"steps labelled, {cause}", len(examples) * count, MOST_STEPS_TO_LABEL)
     labels: dict[bytes, int] = {}
     vectors: dict[bytes, int] = {}
-    vector_of_kind = []
+    vector_of_kind, changes, stored, last = [], [], 0, np.full(count, -1, np.int32)
     for example in examples:
         steps = world_evaluator(program, world.states, np.full(count, example), np.arange(count))
         label, sets = classify_labels(program, steps)
         numbers = np.array([labels.setdefault(s.tobytes(), len(labels)) for s in sets], np.int32)
-        vector_of_kind.append(vectors.setdefault(numbers[label].tobytes(), len(vectors)))
-    return (
-        np.array(vector_of_kind)[kind],
-        np.frombuffer(b"".join(vectors), np.int32).reshape(-1, count),
-        np.frombuffer(b"".join(labels), bool).reshape(len(labels), -1),
-    )
+        vector = numbers[label]
+        digest = hashlib.sha256(vector.tobytes()).digest()
+        if digest not in vectors:
+            vectors[digest] = len(vectors)
+            where = np.flatnonzero(vector != last)
+            changes.append((where, vector[where]))
+            stored, last = stored + len(where), vector
+            _check_size(f"or more stored labels, {cause}", stored, LARGEST_TABLE)
+        vector_of_kind.append(vectors[digest])
+    vector_of = np.array(vector_of_kind)[kind].reshape(-1, world.actions)
+    label_sets = np.frombuffer(b"".join(labels), bool).reshape(len(labels), -1)
+    return LabelTable.of_changes(vector_of, changes), label_sets
 
 
 def learners_view(
@@ -70,10 +86,12 @@ def learners_view(
 
     A row of tau falls short of 1 by what leads to machine states that no run reaches.
     """
-    vector_of, vectors, label_sets = _label_vectors(program, world)
+    label_table, label_sets = _label_table(program, world)
     shape = len(machine.states), len(label_sets)
-    _check_size("machine states times labels", shape[0] * shape[1])
-    _check_size("machine states times observations", shape[0] * len(world.states))
+    _check_size("pairs of a machine state and a label", shape[0] * shape[1], LARGEST_TABLE)
+    _check_size(
+        "pairs of a machine state and an observation", shape[0] * len(world.states), LARGEST_TABLE
+    )
     pairs = np.arange(shape[0] * shape[1])
     evaluator, rule, branches = fire_machine(program, machine.states, label_sets, pairs)
     impossible = evaluator.faulty(pairs, 0)
@@ -88,8 +106,7 @@ def learners_view(
         observations=len(world.states),
         actions=world.actions,
         machine_states=shape[0],
-        vector_of=vector_of.reshape(-1, world.actions),
-        label_vectors=vectors,
+        label_table=label_table,
         relevant=((rule != NO_RULE) & ~impossible).reshape(shape),
         impossible=impossible.reshape(shape),
         mean_rewards=means.astype(float).reshape(shape),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prmdsl.arrays import Floats, Index, Ints, Mask
+from prmdsl.compiler.label_table import LabelTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,9 +16,7 @@ class Structure:
     observations: int
     actions: int
     machine_states: int
-    # L(o, a, .) is `label_vectors[vector_of[o, a]]`: O wide, or 1 where no label reads `next`.
-    vector_of: Ints
-    label_vectors: Ints
+    label_table: LabelTable
     # By (q, label): a rule fires; that rule is faulty, so no run can meet it; its mean reward.
     relevant: Mask
     impossible: Mask
@@ -50,6 +49,4 @@ class Structure:
         return table
 
     def label(self, observation: Index, action: Index, following: Index) -> Index:
-        width = self.label_vectors.shape[1]
-        label: Index = self.label_vectors[self.vector_of[observation, action], following % width]
-        return label
+        return self.label_table.label(observation, action, following)

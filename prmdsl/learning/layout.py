@@ -13,10 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from prmdsl.arrays import Floats, Index, Ints, Mask, distinct, starts_of
+from prmdsl.compiler.label_table import LabelTable
 from prmdsl.compiler.structure import Structure
 from prmdsl.learning.rows import Rows, new_rows
 
 Knowledge: TypeAlias = Literal["structure", "machine", "flat"]
+EVERY = 2**32 - 1
 
 
 class Plan(NamedTuple):
@@ -26,14 +28,18 @@ class Plan(NamedTuple):
     state: Ints
     observation: Ints
     machine_state: Ints
-    # By context. Its pairs are `pair[context_start[c] : context_start[c + 1]]`.
+    # By context. Its pairs are `pair[context_start[c] : context_start[c + 1]]`, and the changes
+    # from `first_change[c]` up to `end_change[c]` turn the last context's labels into its own.
     context_start: Ints
     context_machine_state: Ints
-    context_vector: Ints
+    first_change: Ints
+    end_change: Ints
     # By pair: `i * A + a` for the i-th state of the closed class, and its world row.
     pair: Ints
     pair_row: Ints
-    label_vectors: Ints
+    # By change: a next observation, or `EVERY`, and the label that it takes.
+    change_following: Ints
+    change_label: Ints
     machine_row: Ints
     # By row: the reward to plan with.
     reward: Floats
@@ -73,8 +79,7 @@ def _flattened(known: Structure) -> Structure:
             **{name: getattr(known, name) for name in known.__dataclass_fields__},
             "observations": states,
             "machine_states": 1,
-            "vector_of": np.zeros((states, known.actions), np.int64),
-            "label_vectors": np.zeros((1, 1), np.int64),
+            "label_table": LabelTable.without_next(np.zeros((states, known.actions), np.int64), 1),
             "relevant": np.zeros((1, 1), bool),
             "impossible": np.zeros((1, 1), bool),
             "mean_rewards": np.zeros((1, 1)),
@@ -156,17 +161,24 @@ def _machine_block(known: Structure, tau: sparse.csr_array | None, width: int) -
 def _plan(known: Structure, machine_row: Ints, reward: Floats) -> Plan:
     state = np.flatnonzero(known.closed)
     observation, machine_state = known.observation[state], known.machine_state[state]
-    q, vector = np.repeat(machine_state, known.actions), known.vector_of[observation].ravel()
-    if known.label_vectors.shape[1] == 1:  # Then all labels that q ignores make one context.
-        keys, context = distinct(machine_row[q, known.label_vectors[vector, 0]])
+    table = known.label_table
+    q, vector = np.repeat(machine_state, known.actions), table.vector_of[observation].ravel()
+    change_start, change_following, change_label = table.changes_by_vector()
+    if table.width == 1:  # Then all labels that q ignores make one context.
+        keys, context = distinct(machine_row[q, change_label[vector]])
     else:
-        keys, context = distinct(q * len(known.label_vectors) + vector)
+        keys, context = distinct(q * table.vectors + vector)
     pair = np.argsort(context, kind="stable")
     starts = starts_of(context, len(keys))
     example = pair[starts[:-1]]
+    q, end = q[example], change_start[vector[example] + 1]
+    if table.width == 1:
+        first, change_following = end - 1, np.full_like(change_following, EVERY)
+    else:  # Each machine state starts again from vector 0.
+        first = np.where(np.diff(q, prepend=-1) == 0, np.roll(end, 1), 0)
     world_row = observation[pair // known.actions] * known.actions + pair % known.actions
     integers = (
-        *(state, observation, machine_state, starts, q[example], vector[example]),
-        *(pair, world_row, known.label_vectors, machine_row),
+        *(state, observation, machine_state, starts, q, first, end),
+        *(pair, world_row, change_following, change_label, machine_row),
     )
-    return Plan._make([*(np.array(array, np.int64) for array in integers), reward])
+    return Plan._make([*(np.array(array, np.uint32) for array in integers), reward])

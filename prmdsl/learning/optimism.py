@@ -9,49 +9,47 @@ This module has the interface and the nested kind:
 from collections.abc import Callable
 from typing import NamedTuple
 
+from prmdsl.arrays import Ints
 from prmdsl.jit import helper
 from prmdsl.learning.layout import Plan
 from prmdsl.learning.rows import Rows, expectation
 from prmdsl.learning.sets import ConfidenceSet
-from prmdsl.learning.values import Scratch, Values, find_top, rank_values
+from prmdsl.learning.values import Scratch, Values
 
 
 class Work(NamedTuple):
-    """`bias.value[o, q]` is u. `ahead` has one vector, which a context fills for its pairs."""
+    """`bias.value[o, q]` is u. The rest describes the context that the sweep has reached.
+
+    `machine_row[o']` is the machine's row when the next observation is o'. `ahead` has one
+    vector: what each outcome is worth.
+    """
 
     plan: Plan
     rows: Rows
     bias: Values
+    machine_row: Ints
     ahead: Values
     scratch: Scratch
 
 
 class Optimism(NamedTuple):
-    """A sweep calls `enter(work, context)`, then `worth(work, context, world_row)` for its pairs.
+    """`look(work, o')` fills `ahead` at o', and gives the most that reaching o' can be worth.
 
-    `ahead` spans the observations, or with `joint` the pairs `o * Q + q`.
+    A sweep calls it wherever a context differs from the last, and then `worth(work, world_row)`
+    for the context's pairs. `ahead` spans the observations, or with `joint` the pairs `o * Q + q`.
     """
 
     name: str
     fit: Callable[[Rows, int], bool]
-    enter: Callable[[Work, int], None]
-    worth: Callable[[Work, int, int], float]
+    look: Callable[[Work, int], float]
+    worth: Callable[[Work, int], float]
     ranks_bias: bool = False
     ranks_ahead: bool = False
     joint: bool = False
 
 
-@helper
-def machine_row(plan: Plan, context: int, following: int) -> int:
-    """The machine's row when the next observation is `following`."""
-    column = following if plan.label_vectors.shape[1] > 1 else 0
-    label = plan.label_vectors[plan.context_vector[context], column]
-    return int(plan.machine_row[plan.context_machine_state[context], label])
-
-
 def nested(confidence: ConfidenceSet) -> Optimism:
     maximum = confidence.maximum
-    summarise = rank_values if confidence.needs_ranks else find_top
 
     @helper
     def best(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
@@ -62,16 +60,15 @@ def nested(confidence: ConfidenceSet) -> Optimism:
         return maximum(rows, row, values, vector, scratch)
 
     @helper
-    def enter(work: Work, context: int) -> None:
-        for following in range(work.bias.value.shape[0]):
-            row = machine_row(work.plan, context, following)
-            value = best(work.rows, row, work.bias, following, work.scratch)
-            work.ahead.value[0, following] = work.plan.reward[row] + value
-        summarise(work.ahead, 0)
+    def look(work: Work, following: int) -> float:
+        row = work.machine_row[following]
+        value = work.plan.reward[row] + best(work.rows, row, work.bias, following, work.scratch)
+        work.ahead.value[0, following] = value
+        return float(value)
 
     @helper
-    def worth(work: Work, context: int, row: int) -> float:
+    def worth(work: Work, row: int) -> float:
         return best(work.rows, row, work.ahead, 0, work.scratch)
 
     ranks = confidence.needs_ranks
-    return Optimism(f"nested_{confidence.name}", confidence.fit, enter, worth, ranks, ranks)
+    return Optimism(f"nested_{confidence.name}", confidence.fit, look, worth, ranks, ranks)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.arrays import Floats, Ints
-from prmdsl.jit import kernel
-from prmdsl.learning.layout import Layout
+from prmdsl.jit import Fields, helper, kernel, natural
+from prmdsl.learning.contexts import entering
+from prmdsl.learning.layout import Layout, Plan
 from prmdsl.learning.optimism import Optimism, Work
 from prmdsl.learning.rows import Rows
-from prmdsl.learning.values import find_top, new_scratch, new_values, rank_values
+from prmdsl.learning.values import Scratch, Values, find_top, new_scratch, new_values, rank_values
 
 _DAMPING = 0.9
 # An inner maximum may overshoot by this share of the precision, and actions this close are tied.
@@ -29,17 +30,30 @@ _MOST_BACKUPS = 10**8
 
 
 class _Kernels(NamedTuple):
-    refit: Callable[[Rows, Ints], bool]
-    sweep: Callable[[Work, Floats, Floats, float, int], tuple[int, float, float]]
+    refit: Callable[[Fields, Ints], bool]
+    sweep: Callable[[Fields, Floats, Floats, Floats, float, int], tuple[int, float, float]]
+
+
+def _fields(work: Work) -> Fields:
+    plan, rows, bias, machine_row, ahead, scratch = work
+    return tuple(plan), tuple(rows), tuple(bias), machine_row, tuple(ahead), tuple(scratch)
+
+
+@helper
+def _work(fields: Fields) -> Work:
+    plan, rows, bias, machine_row, ahead, scratch = fields
+    return Work(
+        Plan(*plan), Rows(*rows), Values(*bias), machine_row, Values(*ahead), Scratch(*scratch)
+    )
 
 
 @functools.cache
 def _kernels(optimism: Optimism) -> _Kernels:
-    fit, enter, worth = optimism.fit, optimism.enter, optimism.worth
+    fit, enter, worth = optimism.fit, entering(optimism), optimism.worth
     summarise = rank_values if optimism.ranks_bias else find_top
 
-    def refit(rows: Rows, fitted_visits: Ints) -> bool:
-        changed = False
+    def refit(fields: Fields, fitted_visits: Ints) -> bool:
+        rows, changed = Rows(*fields), False
         for row in range(len(fitted_visits)):
             if rows.visits[row] != fitted_visits[row] and not rows.exact[row]:
                 changed |= fit(rows, row)
@@ -47,25 +61,26 @@ def _kernels(optimism: Optimism) -> _Kernels:
         return changed
 
     def sweep(
-        work: Work, worths: Floats, gains: Floats, precision: float, most: int
+        fields: Fields, tops: Floats, worths: Floats, gains: Floats, precision: float, most: int
     ) -> tuple[int, float, float]:
         """Gives the sweeps made, and the least and greatest entry of the last Tu - u."""
+        work = _work(fields)
         plan, u = work.plan, work.bias.value
         actions = len(worths) // len(gains)
         low, high = -math.inf, math.inf
         for done in range(1, most + 1):
             for observation in range(len(u)):
                 summarise(work.bias, observation)
-            for context in range(len(plan.context_vector)):
-                enter(work, context)
+            for context in range(len(plan.first_change)):
+                enter(work, context, tops)
                 for index in range(plan.context_start[context], plan.context_start[context + 1]):
                     row = plan.pair_row[index]
-                    worths[plan.pair[index]] = plan.reward[row] + worth(work, context, row)
+                    worths[plan.pair[index]] = plan.reward[row] + worth(work, row)
             low, high, least = math.inf, -math.inf, math.inf
             for state in range(len(gains)):
                 best, old = -math.inf, u[plan.observation[state], plan.machine_state[state]]
                 for action in range(actions):
-                    best = max(best, worths[state * actions + action])
+                    best = max(best, worths[natural(state * actions + action)])
                 gains[state] = best - old
                 low, high = min(low, best - old), max(high, best - old)
                 least = min(least, old + _DAMPING * (best - old))
@@ -80,20 +95,19 @@ def _kernels(optimism: Optimism) -> _Kernels:
 
 
 @kernel
-def _choose(states: Ints, worths: Floats, tie: float, uniforms: Floats, policy: Ints) -> None:
+def _choose(
+    states: Ints, worths: Floats, tie: float, uniforms: Floats, tied: Ints, policy: Ints
+) -> None:
     """Takes one of the actions within `tie` of the best, each with the same chance."""
-    actions = len(worths) // len(states)
+    actions = len(tied)
     for index in range(len(states)):
-        first, best, tied = index * actions, -math.inf, 0
+        first, best, count = natural(index * actions), -math.inf, 0
         for action in range(actions):
             best = max(best, worths[first + action])
         for action in range(actions):
-            tied += worths[first + action] >= best - tie
-        to_skip, chosen = int(uniforms[index] * tied), 0
-        for action in range(actions):
-            to_skip -= worths[first + action] >= best - tie
-            chosen += to_skip >= 0
-        policy[states[index]] = chosen
+            tied[natural(count)] = action
+            count += worths[first + action] >= best - tie
+        policy[states[index]] = tied[int(uniforms[index] * count)]
 
 
 class Planner:
@@ -104,20 +118,25 @@ class Planner:
         self.bias = new_values(observations, machine_states, optimism.ranks_bias)
         self.worths = np.zeros(len(self.plan.pair))
         self._kernels = _kernels(optimism)
+        self._machine_row = np.zeros(observations, np.int64)
+        self._tops = np.zeros(2 * observations)
         self._ahead = new_values(1, width, optimism.ranks_ahead)
         self._scratch = new_scratch(max(width, machine_states))
+        self._tied = np.zeros(layout.structure.actions, np.int64)
         self._gains = np.zeros(len(self.plan.state))
         self._fitted_visits = np.zeros(len(self.plan.reward), np.int64)
-        self._backups = len(self.worths) + len(self.plan.context_vector) * width
+        self._backups = len(self.worths) + len(self.plan.first_change) * width
 
     def refit(self, rows: Rows) -> bool:
         """Brings the sets up to date, and says whether any of them may have changed."""
-        return self._kernels.refit(rows, self._fitted_visits)
+        return self._kernels.refit(tuple(rows), self._fitted_visits)
 
     def sweep(self, rows: Rows, precision: float, most: int) -> tuple[int, float, float]:
         self._scratch.tolerance[0] = _INNER_TOLERANCE * precision
-        work = Work(self.plan, rows, self.bias, self._ahead, self._scratch)
-        return self._kernels.sweep(work, self.worths, self._gains, precision, most)
+        work = Work(self.plan, rows, self.bias, self._machine_row, self._ahead, self._scratch)
+        return self._kernels.sweep(
+            _fields(work), self._tops, self.worths, self._gains, precision, most
+        )
 
     def converge(self, rows: Rows, precision: float) -> tuple[float, float]:
         """Sweeps until Tu - u spans at most `precision`, or up to a cap.
@@ -133,4 +152,4 @@ class Planner:
 
     def choose(self, precision: float, generator: np.random.Generator, policy: Ints) -> None:
         uniforms = generator.random(len(self.plan.state))
-        _choose(self.plan.state, self.worths, _TIE * precision, uniforms, policy)
+        _choose(self.plan.state, self.worths, _TIE * precision, uniforms, self._tied, policy)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.arrays import Floats, Ints, Mask
-from prmdsl.jit import helper, kernel
+from prmdsl.jit import Fields, helper, kernel, natural
 
 NEVER = 2**62
 # Fewer visits than this hardly move a set, so every learner waits for them, or for doubling.
@@ -73,7 +73,7 @@ def new_rows(
         radius_left=np.zeros(len(size)),
         fitted_size=np.zeros_like(size),
         quiet_since=np.zeros_like(size),
-        outcome=outcome.astype(np.int64),
+        outcome=outcome.astype(np.uint32),
         times=np.zeros(pool, np.int64),
         weight=weight.astype(float),
         low=weight.astype(float),
@@ -84,7 +84,8 @@ def new_rows(
 
 @helper
 def entries(rows: Rows, row: int) -> range:
-    return range(rows.start[row], rows.start[row] + rows.size[row])
+    first = natural(rows.start[row])
+    return range(first, first + natural(rows.size[row]))
 
 
 @helper
@@ -127,9 +128,9 @@ def _place(rows: Rows, row: int, outcome: int) -> int:
 
 @kernel
 def _add(
-    rows: Rows, sightings: Ints, counts: Ints, rewards: Floats, first: int
+    fields: Fields, sightings: Ints, counts: Ints, rewards: Floats, first: int
 ) -> tuple[int, bool]:
-    at_limit = False
+    rows, at_limit = Rows(*fields), False
     for index in range(first, 2 * len(counts)):
         step, side = index // 2, 2 * (index % 2)
         row = sightings[step, side]
@@ -149,11 +150,11 @@ def add(rows: Rows, sightings: Ints, counts: Ints, rewards: Floats) -> tuple[Row
 
     Gives the rows, whose pool may have grown, and whether one has reached its limit.
     """
-    done, at_limit = _add(rows, sightings, counts, rewards, 0)
+    done, at_limit = _add(tuple(rows), sightings, counts, rewards, 0)
     while done < 2 * len(counts):
         extra = max(256, len(rows.outcome))
         rows = rows._replace(**{name: np.pad(getattr(rows, name), (0, extra)) for name in _POOL})
-        done, reached = _add(rows, sightings, counts, rewards, done)
+        done, reached = _add(tuple(rows), sightings, counts, rewards, done)
         at_limit |= reached
     return rows, at_limit
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prmdsl.arrays import Ints
+from prmdsl.arrays import Floats, Ints
 from prmdsl.compiler.tables import all_moves
 from prmdsl.errors import checked_delta, checked_seed, whole_number
-from prmdsl.jit import stopwatch
+from prmdsl.jit import kernel, stopwatch
 from prmdsl.learning.learner import Learner, run_generators
 from prmdsl.learning.names import CAPPED_PLANS, checked_learner
 from prmdsl.learning.results import LearningResult, Problem, Settings
@@ -26,6 +26,15 @@ def checkpoints(steps: int) -> Ints:
     even = [steps * part // 150 for part in range(1, 151)]
     early = np.geomspace(1, max(1, steps // 15), 60).round().astype(np.int64)
     return np.unique(np.concatenate([even, early]).clip(min=1))
+
+
+@kernel
+def _totals(moves: Ints, counts: Ints, rewards: Floats, gaps: Floats) -> tuple[float, float]:
+    reward, gap_regret = 0.0, 0.0
+    for index, move in enumerate(moves):
+        reward += rewards[index]
+        gap_regret += gaps[move] * counts[index]
+    return reward, gap_regret
 
 
 class Run:
@@ -70,8 +79,9 @@ class Run:
             rewards = self._fixed_rewards[moves] * counts
         learner.record(self._sightings.take(moves, axis=0), counts, rewards, steps)
         self.steps += steps
-        self.total_reward += float(np.add.reduce(rewards))
-        self.gap_regret += float(np.add.reduce(self._gaps[moves] * counts))
+        reward, gap_regret = _totals(moves, counts, rewards, self._gaps)
+        self.total_reward += reward
+        self.gap_regret += gap_regret
         return steps
 
 

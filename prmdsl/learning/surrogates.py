@@ -3,34 +3,27 @@
 An outcome is a pair (q', o'), whose value is u(q', o') plus the reward of the label at o'.
 """
 
-import math
-
 from prmdsl.jit import helper
-from prmdsl.learning.optimism import Optimism, Work, machine_row
+from prmdsl.learning.optimism import Optimism, Work
 from prmdsl.learning.rows import Rows, entries
 from prmdsl.learning.sets import bernstein, l1
-from prmdsl.learning.values import rank_values
 
 
 @helper
-def _enter_l1(work: Work, context: int) -> None:
-    top = -math.inf
-    for following in range(len(work.bias.top)):
-        reward = work.plan.reward[machine_row(work.plan, context, following)]
-        top = max(top, reward + work.bias.top[following])
-    work.ahead.top[0] = top
+def _look_l1(work: Work, following: int) -> float:
+    return float(work.plan.reward[work.machine_row[following]] + work.bias.top[following])
 
 
 @helper
-def _worth_l1(work: Work, context: int, row: int) -> float:
+def _worth_l1(work: Work, row: int) -> float:
     """The world's radius plus the machine's, weighted by how often each label follows."""
-    plan, rows, bias, ahead, scratch = work
+    plan, rows, bias, machine_row, ahead, scratch = work
     radius, size = rows.radius[row], 0
     if rows.size[row] == 0 or radius >= 2:
         return float(ahead.top[0])
     for entry in entries(rows, row):
         following, frequency = rows.outcome[entry], rows.weight[entry]
-        step = machine_row(plan, context, following)
+        step = machine_row[following]
         if rows.size[step] == 0:  # With no estimate, any centre will do: all lie within 2.
             radius += 2 * frequency
             scratch.key[size] = plan.reward[step] + bias.top[following]
@@ -50,30 +43,28 @@ def _half_width(rows: Rows, entry: int) -> float:
 
 
 @helper
-def _enter_bernstein(work: Work, context: int) -> None:
+def _look_bernstein(work: Work, following: int) -> float:
     """Where o' is unseen, (q', o') has room for hi(0) times its share, tau(q') + w(q')."""
-    plan, rows, bias, ahead, _ = work
+    plan, rows, bias, machine_row, ahead, _ = work
     states = bias.value.shape[1]
-    for following in range(bias.value.shape[0]):
-        step, first = machine_row(plan, context, following), following * states
-        for state in range(states):
-            ahead.value[0, first + state] = plan.reward[step] + bias.value[following, state]
-            ahead.share[0, first + state] = rows.unseen[step]
-        for inner in entries(rows, step):
-            share = rows.weight[inner] + _half_width(rows, inner)
-            ahead.share[0, first + rows.outcome[inner]] = share
-    rank_values(ahead, 0)
+    step, first = machine_row[following], following * states
+    for state in range(states):
+        ahead.value[0, first + state] = plan.reward[step] + bias.value[following, state]
+        ahead.share[0, first + state] = rows.unseen[step]
+    for inner in entries(rows, step):
+        ahead.share[0, first + rows.outcome[inner]] = rows.weight[inner] + _half_width(rows, inner)
+    return float(plan.reward[step] + bias.top[following])
 
 
 @helper
-def _worth_bernstein(work: Work, context: int, row: int) -> float:
+def _worth_bernstein(work: Work, row: int) -> float:
     """Entry (q', o') has half-width tau(q') w(o') + hi(o') w(q')."""
-    plan, rows, bias, ahead, scratch = work
+    _, rows, bias, machine_row, ahead, scratch = work
     states = bias.value.shape[1]
     total, left, size = 0.0, 1.0, 0
     for entry in entries(rows, row):
         following = rows.outcome[entry]
-        step, world_width = machine_row(plan, context, following), _half_width(rows, entry)
+        step, world_width = machine_row[following], _half_width(rows, entry)
         inner, end = rows.start[step], rows.start[step] + rows.size[step]
         for index in range(rows.size[step] if rows.exact[step] else states):
             state = rows.outcome[inner] if rows.exact[step] else index
@@ -92,11 +83,11 @@ def _worth_bernstein(work: Work, context: int, row: int) -> float:
     return total + bernstein.pour(left, rows.unseen[row], ahead, 0, scratch, size)
 
 
-L1_SURROGATE = Optimism("surrogate_l1", l1.fit, _enter_l1, _worth_l1, joint=True)
+L1_SURROGATE = Optimism("surrogate_l1", l1.fit, _look_l1, _worth_l1, joint=True)
 BERNSTEIN_SURROGATE = Optimism(
     "surrogate_bernstein",
     bernstein.fit,
-    _enter_bernstein,
+    _look_bernstein,
     _worth_bernstein,
     ranks_ahead=True,
     joint=True,

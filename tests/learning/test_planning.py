@@ -24,6 +24,29 @@ NEXT_DOOR = (
     .replace("0.3: stay", "0.3: stay reward -2")
 )
 
+# Labels that compare `next` with the present. The states with x = 0 in `late` are out of reach,
+# so that machine state skips some vectors of labels.
+RING = """
+observations x: 0..6
+actions left, right
+transitions {
+  on left  -> 0.7: x = (x + 6) % 7 | 0.1: x = (x + 5) % 7 | 0.1: x = (x + 1) % 7 | else: stay
+  on right -> 0.8: x = (x + 1) % 7 | else: stay
+}
+labels {
+  bump: next(x) == x
+  rise: right and next(x) > x
+  home: next(x) == 0
+}
+machine {
+  states early, late
+  late on home  -> early reward 1
+  early on home -> stay
+  early on rise -> 0.4: late reward 0.3 | else: stay
+  late on bump  -> 0.2: early reward 2 | else: stay reward -1
+}
+"""
+
 
 class Plain:
     """The sets of docs/learners.md, written out densely."""
@@ -108,7 +131,9 @@ def backup(name, model, steps, u):
 
 
 @pytest.mark.parametrize("count", [0, 12, 600, 20_000])
-@pytest.mark.parametrize("text", [path_of("door").read_text(), NEXT_DOOR], ids=["door", "next"])
+@pytest.mark.parametrize(
+    "text", [path_of("door").read_text(), NEXT_DOOR, RING], ids=["door", "next", "ring"]
+)
 def test_backups_equal_linear_programs(text, count):
     model = prmdsl.loads(text)
     known, steps = model.structure, random_steps(model, count)
@@ -157,7 +182,7 @@ def sets_hold_the_truth(model, learner, recipe):
 @pytest.mark.parametrize("unknown_rewards", [False, True])
 @pytest.mark.parametrize("name", [name for name, recipe in RECIPES.items() if not recipe.samples])
 def test_the_planner_is_optimistic_whenever_the_sets_hold_the_truth(name, unknown_rewards):
-    for model in (prmdsl.loads(NEXT_DOOR), load("courier"), load("riverswim_patrol")):
+    for model in (*map(prmdsl.loads, (NEXT_DOOR, RING)), load("courier"), load("riverswim_patrol")):
         problem = Problem.of(model)
         run, checked = Run(problem, name, Settings(10**6, unknown_rewards=unknown_rewards), 0), 0
         while run.steps < 10**6:

@@ -91,12 +91,13 @@ def test_a_step_that_is_ruled_out_changes_nothing(model, name, step, message):
 
 
 def test_the_structure_does_not_depend_on_probabilities_or_supports():
-    first, second = load("laundry").structure, load("laundry", slip=0).structure
-    closed = load("riverswim_patrol").structure, load("riverswim_patrol", check_in=0.2).structure
-    for field in dataclasses.fields(first):
-        assert np.array_equal(*(getattr(structure, field.name) for structure in closed))
-        if field.name not in ("machine_state", "observation", "closed", "product_rewards"):
-            assert np.array_equal(getattr(first, field.name), getattr(second, field.name))
+    def fields(name, **params):
+        return dataclasses.asdict(load(name, **params).structure)
+
+    np.testing.assert_equal(fields("riverswim_patrol"), fields("riverswim_patrol", check_in=0.2))
+    first, second = fields("laundry"), fields("laundry", slip=0)
+    for name in first.keys() - {"machine_state", "observation", "closed", "product_rewards"}:
+        np.testing.assert_equal(first[name], second[name], name)
 
 
 @pytest.mark.parametrize("name", ["ucrl-prm-kl", "ucrl2", "psrl-prm"])

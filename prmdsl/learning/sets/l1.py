@@ -1,11 +1,16 @@
 """The L1 ball of Weissman's inequality, made time-uniform by the Laplace method.
 
 radius = sqrt(2/n * (1 + 1/n) * log(sqrt(n + 1) * (2^m - 2) / d))
+
+The best distribution in the ball moves mass `moved = radius / 2` from the worst values to the top
+one. With few outcomes it is quicker to try each value as the cut than to sort them:
+
+    min over cut  of  moved * (top - cut) + sum p_i max(cut, v_i)
 """
 
 import math
 
-from prmdsl.jit import helper
+from prmdsl.jit import helper, natural
 from prmdsl.learning.rows import Rows, entries, fill_frequencies
 from prmdsl.learning.sets import ConfidenceSet
 from prmdsl.learning.values import Scratch, Values, sort_scratch
@@ -29,31 +34,60 @@ def shifted_mean(scratch: Scratch, size: int, radius: float, top: float) -> floa
     moved = radius / 2
     if moved >= 1:
         return top
-    total = 0.0
-    if size <= _FEW_OUTCOMES:  # Comparing all pairs needs no branches, and so beats a sort.
+    if size <= _FEW_OUTCOMES:
+        least = math.inf
         for index in range(size):
-            key, mass, left = scratch.key[index], scratch.mass[index], moved
+            cut = scratch.key[index]
+            total = moved * (top - cut)
             for other in range(size):
-                tied_before = (scratch.key[other] == key) & (other < index)
-                left -= scratch.mass[other] * ((scratch.key[other] < key) | tied_before)
-            total += mass * key + min(max(left, 0.0), mass) * (top - key)
-        return total
+                total += scratch.mass[other] * max(cut, scratch.key[other])
+            least = min(least, total)
+        return float(least)
+    total = 0.0
     sort_scratch(scratch, size)
     for place in range(size - 1, -1, -1):
         key, mass = scratch.key[scratch.order[place]], scratch.mass[scratch.order[place]]
         total += mass * key + min(max(moved, 0.0), mass) * (top - key)
         moved -= mass
-    return total
+    return float(total)
+
+
+@helper
+def _padded(rows: Rows, row: int, index: int, values: Values, vector: int) -> tuple[float, float]:
+    """The value and the mass of a row's outcome. Past the row's end, the last one has no mass."""
+    entry = natural(rows.start[row] + min(index, rows.size[row] - 1))
+    mass = rows.weight[entry] if index < rows.size[row] else 0.0
+    return values.value[vector, rows.outcome[entry]], mass
+
+
+@helper
+def _shifted_mean_of_three(rows: Rows, row: int, values: Values, vector: int) -> float:
+    """Most rows are this short, and without loops they take half the time."""
+    a, p = _padded(rows, row, 0, values, vector)
+    b, q = _padded(rows, row, 1, values, vector)
+    c, r = _padded(rows, row, 2, values, vector)
+    moved, top = rows.radius[row] / 2, values.top[vector]
+    return float(
+        min(
+            moved * (top - a) + p * a + q * max(a, b) + r * max(a, c),
+            moved * (top - b) + p * max(a, b) + q * b + r * max(b, c),
+            moved * (top - c) + p * max(a, c) + q * max(b, c) + r * c,
+        )
+    )
 
 
 @helper
 def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
     if rows.radius[row] >= 2:
         return float(values.top[vector])
+    if rows.size[row] <= 3:
+        return _shifted_mean_of_three(rows, row, values, vector)
+    size = 0
     for entry in entries(rows, row):
-        scratch.key[entry - rows.start[row]] = values.value[vector, rows.outcome[entry]]
-        scratch.mass[entry - rows.start[row]] = rows.weight[entry]
-    return shifted_mean(scratch, rows.size[row], rows.radius[row], values.top[vector])
+        scratch.key[size] = values.value[vector, rows.outcome[entry]]
+        scratch.mass[size] = rows.weight[entry]
+        size += 1
+    return shifted_mean(scratch, size, rows.radius[row], values.top[vector])
 
 
 L1 = ConfidenceSet("l1", fit, maximum)
