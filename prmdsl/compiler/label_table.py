@@ -4,6 +4,7 @@ L(o, a, .) is a vector over o'. Pairs share vectors, and each vector is stored a
 the one before it. Under `next(x) == x` or `next(x) > x`, that is an entry or two.
 """
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,15 +24,6 @@ class LabelTable:
     labels: Ints
 
     @staticmethod
-    def of_changes(vector_of: Ints, changes: list[tuple[Ints, Ints]]) -> "LabelTable":
-        """`changes` has, for each vector, the o' at which it differs and its labels there."""
-        count = len(changes)
-        keys = np.concatenate([where * count + v for v, (where, _) in enumerate(changes)])
-        order = np.argsort(keys)
-        labels = np.concatenate([new for _, new in changes])
-        return LabelTable(vector_of, count, len(changes[0][0]), keys[order], labels[order])
-
-    @staticmethod
     def without_next(label_of: Ints, labels: int) -> "LabelTable":
         return LabelTable(label_of, labels, 1, np.arange(labels), np.arange(labels))
 
@@ -45,3 +37,34 @@ class LabelTable:
         following, vector = np.divmod(self.keys, self.vectors)
         order = np.argsort(vector, kind="stable")
         return starts_of(vector, self.vectors), following[order], self.labels[order]
+
+
+class TableBuilder:
+    """Takes vectors one at a time, and holds only the last in full."""
+
+    def __init__(self, width: int) -> None:
+        self.stored = 0
+        self._last: Ints = np.full(width, -1)
+        self._index_of: dict[bytes, int] = {}
+        self._following: list[Ints] = []
+        self._labels: list[Ints] = []
+
+    def add(self, vector: Ints) -> int:
+        """Gives the vector's index. One that came before keeps its old index."""
+        digest = hashlib.sha256(vector.tobytes()).digest()
+        if digest not in self._index_of:
+            self._index_of[digest] = len(self._index_of)
+            changed = np.flatnonzero(vector != self._last)
+            self._following.append(changed)
+            self._labels.append(vector[changed])
+            self.stored += len(changed)
+            self._last = vector
+        return self._index_of[digest]
+
+    def finish(self, vector_of: Ints, final_label: Ints) -> LabelTable:
+        """In the table, what the vectors called label `i` is `final_label[i]`."""
+        count = len(self._following)
+        keys = np.concatenate([changed * count + v for v, changed in enumerate(self._following)])
+        order = np.argsort(keys)
+        labels = final_label[np.concatenate(self._labels)[order]]
+        return LabelTable(vector_of, count, len(self._last), keys[order], labels)

@@ -1,6 +1,5 @@
 """Builds a learner's view: the labels of every step, possible or not, and the machine on them."""
 
-import hashlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import sparse
 
 from prmdsl.arrays import Ints, Mask, distinct, distinct_rows
 from prmdsl.compiler.firing import NO_RULE
-from prmdsl.compiler.label_table import LabelTable
+from prmdsl.compiler.label_table import LabelTable, TableBuilder
 from prmdsl.compiler.product import fire_machine, machine_indices
 from prmdsl.compiler.rewards import NORMAL
 from prmdsl.compiler.structure import Structure
@@ -40,14 +39,18 @@ def _present_parts(term: Term) -> Iterator[Term]:
         yield term
 
 
-def _kinds_of_pair(program: Program, world: World) -> tuple[Ints, Ints]:
-    """An example of each kind of (o, a), and the kind of each. A kind has one vector of labels."""
+def _kinds_of_pair(program: Program, world: World) -> tuple[Ints, Ints, Ints]:
+    """Pairs (o, a) that agree on all that the labels read of the present are of one kind.
+
+    Gives an example of each kind, the kind of each pair, and a tour of the kinds in small steps.
+    """
     evaluator = world_evaluator(program, world.states)
     parts = [part for label in program.labels for part in _present_parts(label.condition)]
     columns = [evaluator.everywhere(part) for part in parts] or [np.zeros(len(evaluator.rows))]
-    # Coarse columns go first, so that neighbouring kinds differ by a small step in a fine one.
+    examples, kind = distinct_rows(np.column_stack(columns))
+    # A column with few values, such as an action, may change every label, so it changes least.
     columns.sort(key=lambda column: len(distinct(column)[0]))
-    return distinct_rows(np.column_stack(columns))
+    return examples, kind, distinct_rows(np.column_stack(columns)[examples])[0]
 
 
 def _label_table(program: Program, world: World) -> tuple[LabelTable, Mask]:
@@ -55,28 +58,26 @@ def _label_table(program: Program, world: World) -> tuple[LabelTable, Mask]:
     if not program.reads_next:
         label, sets = classify_labels(program, world_evaluator(program, world.states))
         return LabelTable.without_next(label.reshape(-1, world.actions), len(sets)), sets
-    examples, kind = _kinds_of_pair(program, world)
+    examples, kind_of, tour = _kinds_of_pair(program, world)
     count, cause = len(world.states), "as its labels compare `next` with the present state"
     _check_size(f"steps labelled, {cause}", len(examples) * count, MOST_STEPS_TO_LABEL)
+    builder, vector_of = TableBuilder(count), np.zeros_like(examples)
     labels: dict[bytes, int] = {}
-    vectors: dict[bytes, int] = {}
-    vector_of_kind, changes, stored, last = [], [], 0, np.full(count, -1, np.int32)
-    for example in examples:
-        steps = world_evaluator(program, world.states, np.full(count, example), np.arange(count))
+    first_kind: dict[bytes, int] = {}
+    for kind in tour.tolist():
+        pair = np.full(count, examples[kind])
+        steps = world_evaluator(program, world.states, pair, np.arange(count))
         label, sets = classify_labels(program, steps)
-        numbers = np.array([labels.setdefault(s.tobytes(), len(labels)) for s in sets], np.int32)
-        vector = numbers[label]
-        digest = hashlib.sha256(vector.tobytes()).digest()
-        if digest not in vectors:
-            vectors[digest] = len(vectors)
-            where = np.flatnonzero(vector != last)
-            changes.append((where, vector[where]))
-            stored, last = stored + len(where), vector
-            _check_size(f"or more stored labels, {cause}", stored, LARGEST_TABLE)
-        vector_of_kind.append(vectors[digest])
-    vector_of = np.array(vector_of_kind)[kind].reshape(-1, world.actions)
-    label_sets = np.frombuffer(b"".join(labels), bool).reshape(len(labels), -1)
-    return LabelTable.of_changes(vector_of, changes), label_sets
+        names = [propositions.tobytes() for propositions in sets]
+        first_kind |= {name: min(kind, first_kind.get(name, kind)) for name in names}
+        numbers = np.array([labels.setdefault(name, len(labels)) for name in names], np.int32)
+        vector_of[kind] = builder.add(numbers[label])
+        _check_size(f"or more stored labels, {cause}", builder.stored, LARGEST_TABLE)
+    # What a seed gives `psrl-prm` depends on the order of the labels, so the tour must not set it.
+    names = sorted(labels, key=lambda name: (first_kind[name], name))
+    final_label = np.argsort([labels[name] for name in names])
+    table = builder.finish(vector_of[kind_of].reshape(-1, world.actions), final_label)
+    return table, np.frombuffer(b"".join(names), bool).reshape(len(names), -1)
 
 
 def learners_view(
