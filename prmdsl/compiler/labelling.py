@@ -18,7 +18,7 @@ from prmdsl.language.program import Program
 from prmdsl.language.terms import Term
 
 LARGEST_TABLE = 50_000_000
-# Labelling this many steps takes a few minutes.
+# Labelling this many steps takes five to ten minutes.
 MOST_STEPS_TO_LABEL = 10**10
 
 
@@ -48,7 +48,7 @@ def _kinds_of_pair(program: Program, world: World) -> tuple[Ints, Ints, Ints]:
     parts = [part for label in program.labels for part in _present_parts(label.condition)]
     columns = [evaluator.everywhere(part) for part in parts] or [np.zeros(len(evaluator.rows))]
     examples, kind = distinct_rows(np.column_stack(columns))
-    # A column with few values, such as an action, may change every label, so it changes least.
+    # A column with few values, such as an action, may change every label, so it steps least often.
     columns.sort(key=lambda column: len(distinct(column)[0]))
     return examples, kind, distinct_rows(np.column_stack(columns)[examples])[0]
 

@@ -18,11 +18,15 @@ from prmdsl.compiler.structure import Structure
 from prmdsl.learning.rows import Rows, new_rows
 
 Knowledge: TypeAlias = Literal["structure", "machine", "flat"]
+# In place of a next observation, where no label reads `next`.
 EVERY = 2**32 - 1
 
 
 class Plan(NamedTuple):
-    """What a sweep walks over. A context is the pairs (s, a) that face the same machine step."""
+    """What a sweep walks over. A context is the pairs (s, a) that face the same machine step.
+
+    The indices are unsigned, for speed.
+    """
 
     # By state of the closed class: its product state, and its o and q in this layout.
     state: Ints

@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     fitted_size: Ints
     quiet_since: Ints
     # The pool. A confidence set fills `weight`, and may fill `low` and `high`.
-    outcome: Ints
+    outcome: Ints  # Unsigned, for speed.
     times: Ints
     weight: Floats
     low: Floats
