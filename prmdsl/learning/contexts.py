@@ -6,27 +6,26 @@ and entry `i` below O is the greater of entries `2i` and `2i + 1`. So entry 1 is
 
 from collections.abc import Callable
 
-from prmdsl.arrays import Floats
-from prmdsl.jit import helper
-from prmdsl.learning.layout import EVERY
+from prmdsl.arrays import Floats, Ints
+from prmdsl.jit import helper, natural
+from prmdsl.learning.layout import EVERY, Plan
 from prmdsl.learning.optimism import Optimism, Work
 from prmdsl.learning.values import rank_values
 
 
 @helper
-def _relabel(work: Work, context: int) -> int:
+def _relabel(plan: Plan, context: int, machine_row: Ints) -> int:
     """Brings `machine_row` up to date, and gives how many entries it wrote."""
-    plan, first, end = work.plan, work.plan.first_change[context], work.plan.end_change[context]
+    first, end = natural(plan.first_change[context]), natural(plan.end_change[context])
     q = plan.context_machine_state[context]
     if plan.change_following[first] == EVERY:
         row = plan.machine_row[q, plan.change_label[first]]
-        for following in range(len(work.machine_row)):
-            work.machine_row[following] = row
-        return len(work.machine_row)
+        for following in range(len(machine_row)):
+            machine_row[following] = row
+        return len(machine_row)
     for change in range(first, end):
-        row = plan.machine_row[q, plan.change_label[change]]
-        work.machine_row[plan.change_following[change]] = row
-    return int(end - first)
+        machine_row[plan.change_following[change]] = plan.machine_row[q, plan.change_label[change]]
+    return end - first
 
 
 def entering(optimism: Optimism) -> Callable[[Work, int, Floats], None]:
@@ -35,18 +34,19 @@ def entering(optimism: Optimism) -> Callable[[Work, int, Floats], None]:
     @helper
     def enter(work: Work, context: int, tops: Floats) -> None:
         plan, observations = work.plan, len(work.machine_row)
-        if _relabel(work, context) >= observations:
-            for following in range(observations):
-                tops[observations + following] = look(work, following)
+        first, changed = plan.first_change[context], _relabel(plan, context, work.machine_row)
+        afresh = changed >= observations
+        # One loop serves both cases, since a second call of `look` is slow to compile.
+        for index in range(min(changed, observations)):
+            following = index if afresh else plan.change_following[first + index]
+            node = natural(observations + following)
+            tops[node] = look(work, natural(following))
+            while node > 1 and not afresh:
+                node //= 2
+                tops[node] = max(tops[2 * node], tops[2 * node + 1])
+        if afresh:
             for node in range(observations - 1, 0, -1):
                 tops[node] = max(tops[2 * node], tops[2 * node + 1])
-        else:
-            for change in range(plan.first_change[context], plan.end_change[context]):
-                node = observations + plan.change_following[change]
-                tops[node] = look(work, plan.change_following[change])
-                while node > 1:
-                    node //= 2
-                    tops[node] = max(tops[2 * node], tops[2 * node + 1])
         work.ahead.top[0] = tops[1]
         if ranked:
             rank_values(work.ahead, 0)

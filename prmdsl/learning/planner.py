@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.arrays import Floats, Ints
-from prmdsl.jit import Fields, helper, kernel, natural
+from prmdsl.jit import Fields, kernel, natural
 from prmdsl.learning.contexts import entering
-from prmdsl.learning.layout import Layout, Plan
+from prmdsl.learning.layout import Layout
 from prmdsl.learning.optimism import Optimism, Work
 from prmdsl.learning.rows import Rows
-from prmdsl.learning.values import Scratch, Values, find_top, new_scratch, new_values, rank_values
+from prmdsl.learning.values import find_top, new_scratch, new_values, rank_values
 
 _DAMPING = 0.9
 # An inner maximum may overshoot by this share of the precision, and actions this close are tied.
@@ -31,20 +31,7 @@ _MOST_BACKUPS = 10**8
 
 class _Kernels(NamedTuple):
     refit: Callable[[Fields, Ints], bool]
-    sweep: Callable[[Fields, Floats, Floats, Floats, float, int], tuple[int, float, float]]
-
-
-def _fields(work: Work) -> Fields:
-    plan, rows, bias, machine_row, ahead, scratch = work
-    return tuple(plan), tuple(rows), tuple(bias), machine_row, tuple(ahead), tuple(scratch)
-
-
-@helper
-def _work(fields: Fields) -> Work:
-    plan, rows, bias, machine_row, ahead, scratch = fields
-    return Work(
-        Plan(*plan), Rows(*rows), Values(*bias), machine_row, Values(*ahead), Scratch(*scratch)
-    )
+    sweep: Callable[[Work, Floats, Floats, Floats, float, int], tuple[int, float, float]]
 
 
 @functools.cache
@@ -61,10 +48,9 @@ def _kernels(optimism: Optimism) -> _Kernels:
         return changed
 
     def sweep(
-        fields: Fields, tops: Floats, worths: Floats, gains: Floats, precision: float, most: int
+        work: Work, tops: Floats, worths: Floats, gains: Floats, precision: float, most: int
     ) -> tuple[int, float, float]:
         """Gives the sweeps made, and the least and greatest entry of the last Tu - u."""
-        work = _work(fields)
         plan, u = work.plan, work.bias.value
         actions = len(worths) // len(gains)
         low, high = -math.inf, math.inf
@@ -134,9 +120,7 @@ class Planner:
     def sweep(self, rows: Rows, precision: float, most: int) -> tuple[int, float, float]:
         self._scratch.tolerance[0] = _INNER_TOLERANCE * precision
         work = Work(self.plan, rows, self.bias, self._machine_row, self._ahead, self._scratch)
-        return self._kernels.sweep(
-            _fields(work), self._tops, self.worths, self._gains, precision, most
-        )
+        return self._kernels.sweep(work, self._tops, self.worths, self._gains, precision, most)
 
     def converge(self, rows: Rows, precision: float) -> tuple[float, float]:
         """Sweeps until Tu - u spans at most `precision`, or up to a cap.
