@@ -28,6 +28,19 @@ def _relabel(plan: Plan, context: int, machine_row: Ints) -> int:
     return end - first
 
 
+@helper
+def _play_all(tops: Floats) -> None:
+    for node in range(len(tops) // 2 - 1, 0, -1):
+        tops[natural(node)] = max(tops[natural(2 * node)], tops[natural(2 * node + 1)])
+
+
+@helper
+def _replay_above(tops: Floats, node: int) -> None:
+    while node > 1:
+        node //= 2
+        tops[node] = max(tops[2 * node], tops[2 * node + 1])
+
+
 def entering(optimism: Optimism) -> Callable[[Work, int, Floats], None]:
     look, ranked = optimism.look, optimism.ranks_ahead
 
@@ -38,15 +51,13 @@ def entering(optimism: Optimism) -> Callable[[Work, int, Floats], None]:
         afresh = changed >= observations
         # One loop serves both cases, since a second call of `look` is slow to compile.
         for index in range(min(changed, observations)):
-            following = index if afresh else plan.change_following[first + index]
-            node = natural(observations + following)
-            tops[node] = look(work, natural(following))
-            while node > 1 and not afresh:
-                node //= 2
-                tops[node] = max(tops[2 * node], tops[2 * node + 1])
+            following = natural(index if afresh else plan.change_following[first + index])
+            tops[natural(observations + following)] = look(work, following)
         if afresh:
-            for node in range(observations - 1, 0, -1):
-                tops[node] = max(tops[2 * node], tops[2 * node + 1])
+            _play_all(tops)
+        else:
+            for index in range(changed):
+                _replay_above(tops, observations + plan.change_following[first + index])
         work.ahead.top[0] = tops[1]
         if ranked:
             rank_values(work.ahead, 0)

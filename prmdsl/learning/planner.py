@@ -14,7 +14,7 @@ import numpy as np
 from prmdsl.arrays import Floats, Ints
 from prmdsl.jit import Fields, kernel, natural
 from prmdsl.learning.contexts import entering
-from prmdsl.learning.layout import Layout
+from prmdsl.learning.layout import Layout, Plan
 from prmdsl.learning.optimism import Optimism, Work
 from prmdsl.learning.rows import Rows
 from prmdsl.learning.values import find_top, new_scratch, new_values, rank_values
@@ -31,7 +31,7 @@ _MOST_BACKUPS = 10**8
 
 class _Kernels(NamedTuple):
     refit: Callable[[Fields, Ints], bool]
-    sweep: Callable[[Work, Floats, Floats, Floats, float, int], tuple[int, float, float]]
+    sweep: Callable[[Fields, Floats, Floats, Floats, float, int], tuple[int, float, float]]
 
 
 @functools.cache
@@ -48,9 +48,11 @@ def _kernels(optimism: Optimism) -> _Kernels:
         return changed
 
     def sweep(
-        work: Work, tops: Floats, worths: Floats, gains: Floats, precision: float, most: int
+        fields: Fields, tops: Floats, worths: Floats, gains: Floats, precision: float, most: int
     ) -> tuple[int, float, float]:
         """Gives the sweeps made, and the least and greatest entry of the last Tu - u."""
+        plan_fields, row_fields, bias, machine_row, ahead, scratch = fields
+        work = Work(Plan(*plan_fields), Rows(*row_fields), bias, machine_row, ahead, scratch)
         plan, u = work.plan, work.bias.value
         actions = len(worths) // len(gains)
         low, high = -math.inf, math.inf
@@ -119,7 +121,14 @@ class Planner:
 
     def sweep(self, rows: Rows, precision: float, most: int) -> tuple[int, float, float]:
         self._scratch.tolerance[0] = _INNER_TOLERANCE * precision
-        work = Work(self.plan, rows, self.bias, self._machine_row, self._ahead, self._scratch)
+        work = (
+            tuple(self.plan),
+            tuple(rows),
+            self.bias,
+            self._machine_row,
+            self._ahead,
+            self._scratch,
+        )
         return self._kernels.sweep(work, self._tops, self.worths, self._gains, precision, most)
 
     def converge(self, rows: Rows, precision: float) -> tuple[float, float]:

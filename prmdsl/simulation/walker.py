@@ -95,7 +95,7 @@ class Walker:
         )
 
     def follow(self, policy: Ints) -> None:
-        _follow(policy.astype(np.int64), self._starts, self._track.first_move)
+        _follow(policy, self._starts, self._track.first_move)
 
     def _advance(self, steps: int, allowance: Ints, touched: int) -> tuple[int, int, bool]:
         if self._used == BLOCK:
