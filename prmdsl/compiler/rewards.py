@@ -44,7 +44,7 @@ class Rewards(NamedTuple):
     def draw_totals(self, counts: Ints, generator: np.random.Generator) -> Floats:
         """For each entry, the sum of that many independent rewards."""
         totals: Floats = counts * self.first
-        if not np.count_nonzero(self.kind):
+        if not self.kind.any():
             return totals
         for kind in np.unique(self.kind[self.kind != CONSTANT]):
             chosen = self.kind == kind

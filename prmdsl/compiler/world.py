@@ -101,9 +101,9 @@ def _labels(
     label, label_sets = classify_labels(program, evaluator)
     log.add(evaluator, _situation(program, states, rows, following))
     label = label.astype(np.int32)
-    return label if program.reads_next else np.repeat(
-        label, np.diff(transitions.indptr)
-    ), label_sets
+    if not program.reads_next:
+        label = np.repeat(label, np.diff(transitions.indptr))
+    return label, label_sets
 
 
 def _situation(

@@ -6,7 +6,7 @@ nothing. Rewards are shifted here so that the lowest is 0.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -78,18 +78,16 @@ class Layout:
 
 def _flattened(known: Structure) -> Structure:
     states = len(known.closed)
-    return Structure(
-        **{
-            **{name: getattr(known, name) for name in known.__dataclass_fields__},
-            "observations": states,
-            "machine_states": 1,
-            "label_table": LabelTable.without_next(np.zeros((states, known.actions), np.int64), 1),
-            "relevant": np.zeros((1, 1), bool),
-            "impossible": np.zeros((1, 1), bool),
-            "mean_rewards": np.zeros((1, 1)),
-            "machine_state": np.zeros(states, np.int64),
-            "observation": np.arange(states),
-        }
+    return replace(
+        known,
+        observations=states,
+        machine_states=1,
+        label_table=LabelTable.without_next(np.zeros((states, known.actions), np.int64), 1),
+        relevant=np.zeros((1, 1), bool),
+        impossible=np.zeros((1, 1), bool),
+        mean_rewards=np.zeros((1, 1)),
+        machine_state=np.zeros(states, np.int64),
+        observation=np.arange(states),
     )
 
 

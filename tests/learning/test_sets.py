@@ -173,7 +173,7 @@ def failure_rates(kind, truth):
         rows = seen(
             rows, every, generator.choice(len(truth), SEQUENCES, p=truth), np.ones(SEQUENCES)
         )
-        refit(rows, visits)
+        refit(tuple(rows), visits)
         failed |= [~holds(kind, rows, every, np.array(truth), scale) for scale in (1, 0.25)]
     return failed.mean(axis=1)
 

@@ -34,13 +34,9 @@ class Amount(NamedTuple):
     def times(self, other: "Amount") -> "Amount":
         if self.value is not None and other.value is not None:
             return Amount.exactly(self.value * other.value)
-        return (
-            self
-            if self.value == 0
-            else other
-            if other.value == 0
-            else Amount(text.times(self.text, other.text))
-        )
+        if self.value == 0:
+            return self
+        return other if other.value == 0 else Amount(text.times(self.text, other.text))
 
     def plus(self, shift: Fraction) -> "Amount":
         if self.value is not None:
