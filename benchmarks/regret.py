@@ -9,9 +9,11 @@ import numpy as np
 from common import HERE, load, print_header, print_row, run_peer
 
 import prmdsl
+from prmdsl.cores import usable_cores
 from prmdsl.experiments.experiment import run_experiment
 from prmdsl.experiments.plots import line_style
 from prmdsl.experiments.statistics import by_learner, mean_and_margin
+from prmdsl.experiments.workers import started_workers
 from prmdsl.figures import figure_file
 from prmdsl.learning import posterior
 from prmdsl.learning.names import LEARNERS
@@ -25,8 +27,13 @@ PROBLEMS = {
 }
 
 
+def results_of(model, learners, runs, settings):
+    with started_workers(usable_cores()) as workers:
+        return run_experiment(model, learners, runs, settings, workers=workers)
+
+
 def gap_regrets(model, learners, runs, settings):
-    groups = by_learner(run_experiment(model, learners, runs, settings))
+    groups = by_learner(results_of(model, learners, runs, settings))
     return {name: [result.gap_regret for result in group] for name, group in groups.items()}
 
 
@@ -51,7 +58,7 @@ def table():
 def stuck():
     print_header("`psrl-prm`, 50 runs", "Median gap regret", "Greatest", "Worst last policy")
     for title, (model, steps) in PROBLEMS.items():
-        results = run_experiment(model, ["psrl-prm"], 50, Settings(steps))
+        results = results_of(model, ["psrl-prm"], 50, Settings(steps))
         regrets = [result.gap_regret for result in results]
         worst = min(result.policy_gain / result.gain for result in results)
         print_row(title, f"{np.median(regrets):.1f}", f"{max(regrets):.1f}", f"{worst:.1%}")

@@ -8,6 +8,7 @@ import click
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import progress_bar, show_json, show_message, show_table
+from prmdsl.cores import usable_cores
 from prmdsl.errors import InputError
 from prmdsl.figures import check_picture_path
 from prmdsl.learning.names import CAPPED_PLANS, DEFAULT_LEARNERS, LEARNERS
@@ -63,11 +64,18 @@ def learn(
     **run_settings: Any,
 ) -> None:
     """Learn a model from experience, and measure the regret."""
+    from prmdsl.experiments.workers import started_workers
+
+    algorithms = tuple(dict.fromkeys(algorithms))
+    processes = min(jobs or usable_cores(), runs * len(algorithms)) if cluster is None else 0
+    workers = click.get_current_context().with_resource(started_workers(processes))
+
+    # These are slow, so they go after the workers have started.
     from prmdsl.experiments.experiment import run_experiment
     from prmdsl.experiments.store import Store
     from prmdsl.learning.results import Settings
 
-    settings, algorithms = Settings(**run_settings), tuple(dict.fromkeys(algorithms))
+    settings = Settings(**run_settings)
     model = source.load(must_communicate=True)
     # A picture may go into the folder that --out is about to make.
     inside_out = picture and out and Path(picture).parent == Path(out) and not Path(out).exists()
@@ -82,7 +90,7 @@ def learn(
             algorithms,
             runs,
             settings,
-            jobs=jobs,
+            workers=workers,
             cluster=cluster,
             store=store,
             progress=advance,

@@ -3,12 +3,12 @@
 import contextlib
 from collections.abc import Callable, Sequence
 
-from prmdsl.cores import usable_cores
 from prmdsl.errors import InputError
 from prmdsl.experiments.cluster import run_on_cluster
 from prmdsl.experiments.local import run_locally
 from prmdsl.experiments.store import Store
 from prmdsl.experiments.tasks import Advanced, Compiling, Task
+from prmdsl.experiments.workers import Pipe
 from prmdsl.learning.results import LearningResult, Problem, Settings
 from prmdsl.model import Model
 
@@ -19,7 +19,7 @@ def run_experiment(
     runs: int,
     settings: Settings,
     *,
-    jobs: int | None = None,
+    workers: Sequence[Pipe],
     cluster: str | None = None,
     store: Store | None = None,
     progress: Callable[[int], None] = lambda _: None,
@@ -43,7 +43,7 @@ def run_experiment(
         if missing:
             problem = Problem.of(model)
             if cluster is None:
-                events = run_locally(problem, settings, missing, jobs or usable_cores())
+                events = run_locally(problem, settings, missing, workers)
             else:
                 events = run_on_cluster(problem, settings, missing, cluster)
             with contextlib.closing(events):

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import stdtrit
 
 from prmdsl.arrays import Floats
 from prmdsl.learning.results import LearningResult
@@ -21,4 +20,6 @@ def mean_and_margin(samples: Sequence[float] | Sequence[Floats]) -> tuple[Floats
     values, runs = np.array(samples), len(samples)
     if runs < 2:
         return values.mean(axis=0), None
+    from scipy.special import stdtrit  # Slow to import.
+
     return values.mean(axis=0), stdtrit(runs - 1, 0.975) * values.std(axis=0, ddof=1) / runs**0.5

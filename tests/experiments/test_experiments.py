@@ -1,10 +1,12 @@
 import csv
 import json
+import multiprocessing
 import os
 import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
@@ -32,6 +34,19 @@ def test_figures_depend_on_neither_the_workers_nor_the_other_learners():
         prmdsl.learn(load("courier"), "ucrl-prm-l1", 20_000, seed=4, run=2).regret
         == alone[2]["regret"]
     )
+
+
+def test_workers_can_start_before_the_slow_imports():
+    program = "import sys, prmdsl.cli, prmdsl.experiments.workers; print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "multiprocessing" in imported
+    assert "numpy" not in imported
+
+
+def test_a_refused_model_leaves_no_worker_behind(tmp_path):
+    before = set(multiprocessing.active_children())
+    invoke("learn", tmp_path / "missing.prm", "--jobs", 2, code=1)
+    assert set(multiprocessing.active_children()) <= before
 
 
 def test_the_interval_is_students():
