@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
+from prmdsl.arrays import Floats, Ints
 from prmdsl.experiments.statistics import by_learner, mean_and_margin
 from prmdsl.figures import PALETTE, figure_file
 from prmdsl.files import PathLike
@@ -24,6 +27,33 @@ def line_style(algorithm: str) -> dict[str, Any]:
     return {"color": colour, "linestyle": dashes, "marker": _MARKERS[number], "markersize": 4.5}
 
 
+def _marked(steps: Ints, shift: float, log: bool) -> list[int]:
+    """Five points, evenly along the axis. Matplotlib's own choice crowds a jagged stretch."""
+    places = np.log(steps) if log else steps
+    return list(np.searchsorted(places, places[-1] * (0.03 + 0.19 * (np.arange(5) + shift))))
+
+
+def draw_curves(axes: Axes, steps: Ints, curves: dict[str, list[Floats]], log: bool) -> None:
+    """For each learner, the mean of its runs in a band."""
+    positive = False
+    for index, (algorithm, runs) in enumerate(curves.items()):
+        mean, margin = mean_and_margin(runs)
+        style, marked = line_style(algorithm), _marked(steps, index / len(curves), log)
+        axes.plot(steps, mean, label=algorithm, linewidth=1.4, markevery=marked, **style)
+        if margin is not None:
+            band = mean - margin, mean + margin
+            axes.fill_between(steps, *band, color=style["color"], alpha=0.18, linewidth=0)
+        positive |= bool((mean > 0).any())
+    axes.margins(x=0)
+    axes.grid(alpha=0.25, linewidth=0.5)
+    if log:
+        axes.set_xscale("log")
+        if positive:
+            axes.set_yscale("log", nonpositive="clip")  # A mask would tear the bands.
+    else:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
 def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, log: bool) -> None:
     """Regret, and beside it gap regret, which has far less noise."""
     groups = by_learner(results)
@@ -34,25 +64,9 @@ def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, l
         for axes, curve, name in zip(
             panels, ("regret_curve", "gap_regret_curve"), ("Regret", "Gap regret"), strict=True
         ):
-            positive = False
-            for index, algorithm in enumerate(order):
-                steps, style = groups[algorithm][0].checkpoints, line_style(algorithm)
-                mean, margin = mean_and_margin([getattr(r, curve) for r in groups[algorithm]])
-                spacing = (0.03 + 0.15 * index / len(order), 0.18)
-                axes.plot(steps, mean, label=algorithm, linewidth=1.4, markevery=spacing, **style)
-                if margin is not None:
-                    band = mean - margin, mean + margin
-                    axes.fill_between(steps, *band, color=style["color"], alpha=0.18, linewidth=0)
-                positive |= bool((mean > 0).any())
+            curves = {key: [getattr(run, curve) for run in groups[key]] for key in order}
+            draw_curves(axes, groups[order[0]][0].checkpoints, curves, log)
             axes.set(xlabel="Steps", ylabel=name)
-            axes.margins(x=0)
-            axes.grid(alpha=0.25, linewidth=0.5)
-            if log:
-                axes.set_xscale("log")
-                if positive:
-                    axes.set_yscale("log", nonpositive="mask")
-            else:
-                axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
         method = "one run" if counts == [1] else f"mean of {runs} runs, with 95% intervals"
         figure.suptitle(f"{title} ({method})", fontsize="medium")
