@@ -14,6 +14,8 @@ def run_locally(
 ) -> Generator[Event, None, None]:
     waiting = tasks[::-1]
     busy = set(workers[: len(tasks)])
+    for spare in workers[len(tasks) :]:
+        spare.close()  # It leaves, and frees its memory.
     try:
         for pipe in busy:
             pipe.send((problem, settings))
