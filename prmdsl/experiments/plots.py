@@ -33,10 +33,10 @@ def _marked(steps: Ints, shift: float, log: bool) -> list[int]:
     return list(np.searchsorted(places, places[-1] * (0.03 + 0.19 * (np.arange(5) + shift))))
 
 
-def draw_curves(axes: Axes, steps: Ints, curves: dict[str, list[Floats]], log: bool) -> None:
-    """For each learner, the mean of its runs in a band."""
+def draw_curves(axes: Axes, curves: dict[str, tuple[Ints, list[Floats]]], log: bool) -> None:
+    """For each learner, the mean of its runs at its steps, in a band."""
     positive = False
-    for index, (algorithm, runs) in enumerate(curves.items()):
+    for index, (algorithm, (steps, runs)) in enumerate(curves.items()):
         mean, margin = mean_and_margin(runs)
         style, marked = line_style(algorithm), _marked(steps, index / len(curves), log)
         axes.plot(steps, mean, label=algorithm, linewidth=1.4, markevery=marked, **style)
@@ -64,8 +64,11 @@ def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, l
         for axes, curve, name in zip(
             panels, ("regret_curve", "gap_regret_curve"), ("Regret", "Gap regret"), strict=True
         ):
-            curves = {key: [getattr(run, curve) for run in groups[key]] for key in order}
-            draw_curves(axes, groups[order[0]][0].checkpoints, curves, log)
+            curves = {
+                key: (groups[key][0].checkpoints, [getattr(run, curve) for run in groups[key]])
+                for key in order
+            }
+            draw_curves(axes, curves, log)
             axes.set(xlabel="Steps", ylabel=name)
         runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
         method = "one run" if counts == [1] else f"mean of {runs} runs, with 95% intervals"

@@ -17,7 +17,7 @@ def test_the_band_covers_the_interval_and_nothing_else(log, late_mean, late_spre
     runs = [mean - spread, mean, mean + spread]
     canvas = FigureCanvasAgg(Figure())
     axes = canvas.figure.subplots()
-    draw_curves(axes, STEPS, {"ucrl-prm-b": runs}, log)
+    draw_curves(axes, {"ucrl-prm-b": (STEPS, runs)}, log)
     axes.lines[0].set_visible(False)
     axes.set_axis_off()
     axes.set_ylim(0.2 if log else -70, 100)
