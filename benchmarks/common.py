@@ -32,6 +32,10 @@ def side_by_side(*works, rounds):
     return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
 
 
+def duration(time):
+    return f"{time:.3g} s" if time >= 0.1 else f"{1000 * time:.3g} ms"
+
+
 def print_row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 

@@ -3,7 +3,6 @@
 python benchmarks/speed.py [PART ...]
 """
 
-import multiprocessing
 import os
 import subprocess
 import sys
@@ -13,18 +12,23 @@ from pathlib import Path
 import numba
 import numpy as np
 import stormpy
-from common import HERE, MODELS, load, print_header, print_row, run_peer, seconds, side_by_side
+from common import (
+    HERE,
+    MODELS,
+    duration,
+    load,
+    print_header,
+    print_row,
+    run_peer,
+    seconds,
+    side_by_side,
+)
 
 import prmdsl
 from prmdsl.learning.results import Problem, Settings
 from prmdsl.learning.run import Run
 
 PEER_CAP_SECONDS = 420
-STORM_CAP_SECONDS = 120
-
-
-def duration(time):
-    return f"{time:.3g} s" if time >= 0.1 else f"{1000 * time:.3g} ms"
 
 
 def at_most(work, baseline, ours, theirs, target):
@@ -137,36 +141,8 @@ def storm():
             rounds=3,
         )
         assert build(export).nr_transitions == build(HERE / "warehouse.prism").nr_transitions
-        theirs, gain = storm_gain(export)
     at_most("compiling warehouse N=100 K=10", "Storm building its export", compiling, building, 1)
     at_most("Storm building that export", "Storm on a compact version", building, compact, 5)
-    solutions = []
-    (ours,) = side_by_side(lambda: solutions.append(prmdsl.solve(model)), rounds=2)
-    assert gain is None or abs(gain / solutions[0].gain - 1) < 1e-4, gain
-    baseline = "Storm's long-run average" + ", stopped unfinished" * (gain is None)
-    faster("`solve` on that model", baseline, ours, theirs, 5, capped=gain is None)
-
-
-def time_storm(path, pipe):
-    built = stormpy.build_model(stormpy.parse_prism_program(str(path)))
-    question = stormpy.parse_property('R{"reward"}max=? [ S ]')
-    pipe.send("built")
-    # The plain environment is quicker than the default, which also proves its error bound.
-    pipe.send(
-        stormpy.model_checking(built, question, environment=stormpy.Environment()).get_value(0)
-    )
-
-
-def storm_gain(path):
-    """Its seconds, and the gain unless it ran into the cap."""
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("spawn").Process(target=time_storm, args=(path, theirs))
-    process.start()
-    ours.recv()
-    time = seconds(lambda: ours.poll(STORM_CAP_SECONDS))
-    gain = ours.recv() if ours.poll() else None
-    process.kill()
-    return time, gain
 
 
 def command(*arguments, **environment):

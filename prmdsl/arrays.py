@@ -12,6 +12,12 @@ Index: TypeAlias = Ints | int
 Mask: TypeAlias = NDArray[np.bool_]
 
 
+def unsigned(indices: Array) -> Array:
+    """For a kernel, which is quicker with indices that cannot be negative."""
+    fits = indices.dtype == np.int32
+    return indices.view(np.uint32) if fits else indices.astype(np.uint32, copy=False)
+
+
 def owners(starts: Ints) -> Ints:
     """For entries grouped as in a CSR matrix, the group of each."""
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))

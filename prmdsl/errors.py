@@ -15,6 +15,10 @@ class InputError(PrmdslError, ValueError):
     """An argument or a file other than a model is wrong."""
 
 
+class ConvergenceError(PrmdslError):
+    """A number could not be computed to the promised accuracy."""
+
+
 def nearest(name: str, known: Iterable[str]) -> str | None:
     """The known name that was most likely meant."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}

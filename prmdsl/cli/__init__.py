@@ -10,10 +10,11 @@ from typing import Any
 import click
 
 from prmdsl.cli import exchange, inspection, learning
-from prmdsl.cli.output import show_diagnostics, show_message
+from prmdsl.cli.output import show_diagnostics, show_message, solving_bar
 from prmdsl.errors import PrmdslError
 from prmdsl.files import reason
 from prmdsl.language.diagnostics import ModelError
+from prmdsl.planning.watching import DISPLAY
 from prmdsl.version import __version__
 
 
@@ -31,6 +32,7 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
+        DISPLAY.set(solving_bar)
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning

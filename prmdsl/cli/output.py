@@ -1,17 +1,23 @@
 """Results on standard output; diagnostics and progress on standard error."""
 
 import contextlib
+import functools
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from prmdsl.files import write_bytes
 from prmdsl.language.diagnostics import Diagnostic
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_DIGITS = 16
 _COLOURS = {"error": "red", "warning": "yellow", "note": "cyan"}
 
 
@@ -60,15 +66,46 @@ def deliver(content: str | bytes, path: str | None) -> None:
         write_bytes(str(path), data)
 
 
-@contextlib.contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Gives a function that advances it. Only a terminal sees the bar."""
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
+def _on_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
+def _bar() -> "Progress":
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, amount)
+    return Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+
+@contextlib.contextmanager
+def _lazy_bar(total: int) -> Iterator[Callable[..., None]]:
+    """Gives the function that updates a bar, which appears on the first call, on a terminal."""
+    with contextlib.ExitStack() as stack:
+
+        @functools.cache
+        def updater() -> Callable[..., None]:
+            bar = stack.enter_context(_bar())
+            return functools.partial(bar.update, bar.add_task("", total=total))
+
+        yield (lambda **changes: updater()(**changes)) if _on_terminal() else lambda **_: None
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives a function that advances it."""
+    with _lazy_bar(total) as update:
+        yield lambda amount: update(description=title, advance=amount)
+
+
+@contextlib.contextmanager
+def solving_bar() -> Iterator[Callable[[float], None]]:
+    """Gives a function to tell the gap between a solve's bounds. The bar counts its digits."""
+    gaps: list[float] = []
+    with _lazy_bar(_DIGITS) as update:
+
+        def show(gap: float) -> None:
+            gaps.append(gap)
+            title = f"solving: the bounds are {min(gaps):.1e} apart"
+            update(description=title, completed=math.log10(gaps[0] / min(gaps)))
+
+        yield show

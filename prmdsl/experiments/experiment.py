@@ -31,7 +31,6 @@ def run_experiment(
     missing = sorted((task for task in tasks if task not in results), key=lambda task: task.run)
     if saved := len(tasks) - len(missing):
         notify(f"{saved} of {len(tasks)} runs are saved already")
-        progress(saved * settings.steps)
     steps_done = dict.fromkeys(missing, 0)
     compiling = False
 
@@ -42,6 +41,7 @@ def run_experiment(
     try:
         if missing:
             problem = Problem.of(model)
+            progress(saved * settings.steps)
             if cluster is None:
                 events = run_locally(problem, settings, missing, workers)
             else:

@@ -120,8 +120,8 @@ def analyze(
         raise PrmdslError(f"`analyze` takes at most {_MOST_MACHINE_STATES:,} machine states")
     longest = longest_times(choices, group, progress)
     rows = np.flatnonzero(np.repeat(model.closed, structure.actions))
-    with_loops = Choices(
-        model.product.transitions[rows][:, np.flatnonzero(model.closed)], choices.owner
+    with_loops = dataclasses.replace(
+        choices, moves=model.product.transitions[rows][:, np.flatnonzero(model.closed)]
     )
     restricted = np.full(len(model.closed), np.nan)
     restricted[model.closed] = _restricted_diameters(with_loops, group, longest)

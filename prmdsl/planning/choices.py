@@ -1,48 +1,68 @@
 """A decision process in the form that policy iteration needs."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
-from prmdsl.arrays import Floats, Ints, Mask, owners, starts_of
-from prmdsl.errors import PrmdslError
+from prmdsl.arrays import Floats, Ints, Mask, owners, starts_of, unsigned
+from prmdsl.cores import in_blocks
+
+if TYPE_CHECKING:
+    from prmdsl.planning.backups import Tables
 
 EPSILON = float(np.finfo(float).eps)
 # Each state leaks this share of its outflow, so that no policy gives a singular system.
 _LEAK = 1e-13
-_SMALLEST_IMPROVEMENT = 1e-12
-
-
-class ConvergenceError(PrmdslError):
-    """A number could not be computed to the promised accuracy."""
+# Up to these sizes, even a dense LU is quicker than loading Numba.
+SMALL_STATES, _SMALL_ENTRIES = 1000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Choices:
     """Row `c` of `moves` is a choice in state `owner[c]`. A policy is one row for each state.
 
-    Self-loops are left out. Then `1 - P(s, s)` is a sum of small numbers and not a difference
-    of large ones, which keeps slowly mixing chains accurate.
+    With chance `ending[c]` the choice ends the run. Self-loops are left out. Then `1 - P(s, s)` is
+    a sum of small numbers and not a difference of large ones, which keeps slow chains accurate.
     """
 
     moves: sparse.csr_array
     owner: Ints
+    ending: Floats
 
     @staticmethod
-    def of(transitions: sparse.csr_array, owner: Ints) -> "Choices":
+    def of(transitions: sparse.csr_array, owner: Ints, ending: Floats | None = None) -> "Choices":
         moves = transitions.copy()
-        moves.data[moves.indices == owner[owners(moves.indptr)]] = 0
+        moves.data[moves.indices == np.repeat(owner.astype(np.int32), np.diff(moves.indptr))] = 0
         moves.eliminate_zeros()
-        return Choices(moves, owner)
+        moves.sort_indices()
+        return Choices(moves, owner, np.zeros(len(owner)) if ending is None else ending)
+
+    def within(self, states: Ints, rows: Ints) -> "Choices":
+        """These choices alone, which stay among these states. Both are in order."""
+        if len(rows) == len(self.owner):
+            return self
+        owner = np.searchsorted(states, self.owner[rows])
+        return Choices.of(self.moves[rows][:, states], owner, self.ending[rows])
+
+    def until(self, final: Mask) -> "Choices":
+        """The same, but a run ends on reaching a final state."""
+        live = ~final[self.owner]
+        moves = self.moves.copy()
+        moves.data *= np.repeat(live, np.diff(moves.indptr)) & ~final[moves.indices]
+        moves.eliminate_zeros()
+        return Choices(moves, self.owner, np.where(live, self.ending + self.moves @ final, 1))
 
     @property
     def states(self) -> int:
         return int(self.moves.shape[1])
+
+    @property
+    def is_large(self) -> bool:
+        return self.states > SMALL_STATES or self.moves.nnz > _SMALL_ENTRIES
 
     @functools.cached_property
     def starts(self) -> Ints:
@@ -54,28 +74,47 @@ class Choices:
 
     @functools.cached_property
     def outflow(self) -> Floats:
-        return self._by_choice(self.moves.data)
+        return np.asarray(self.moves @ np.ones(self.states) + self.ending)
 
     @functools.cached_property
     def leak(self) -> Floats:
         fastest = self.largest(self.outflow)
         return _LEAK * np.where(fastest > 0, fastest, 1)
 
-    def _by_choice(self, entries: Floats) -> Floats:
-        return np.bincount(self.entry_choice, entries, len(self.owner)).astype(float, copy=False)
+    @functools.cached_property
+    def tables(self) -> "Tables":
+        from prmdsl.planning.backups import Tables
 
-    def _changes(self, values: Floats) -> Floats:
-        here = np.repeat(values[self.owner], np.diff(self.moves.indptr))
-        return np.asarray(self.moves.data * (values[self.moves.indices] - here))
+        return Tables(
+            first_choice=unsigned(self.starts),
+            first_entry=unsigned(self.moves.indptr),
+            target=unsigned(self.moves.indices),
+            probability=self.moves.data,
+            ending=self.ending,
+            outflow=self.outflow,
+        )
+
+    def _drift_and_size(self, values: Floats) -> tuple[Floats, Floats]:
+        if self.is_large:
+            from prmdsl.planning.backups import drifts
+
+            drift, size = np.empty(len(self.owner)), np.empty(len(self.owner))
+            in_blocks(drifts, self.states, self.moves.nnz, self.tables, values, drift, size)
+            return drift, size
+        here = values[self.owner]
+        changes = self.moves.data * (values[self.moves.indices] - here[self.entry_choice])
+        net, gross = (np.bincount(self.entry_choice, x, len(here)) for x in (changes, abs(changes)))
+        return net - self.ending * here, gross + self.ending * abs(here)
 
     def drift(self, values: Floats) -> Floats:
         """`P v - v` for each choice."""
-        return self._by_choice(self._changes(values))
+        return self._drift_and_size(values)[0]
 
-    def rounding(self, rewards: Floats, values: Floats) -> Floats:
-        """A bound on the rounding error in `rewards + drift(values)`."""
-        size = np.abs(rewards) + self._by_choice(np.abs(self._changes(values)))
-        return np.asarray(EPSILON * (np.diff(self.moves.indptr) + 2) * size)
+    def shape(self, rewards: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """`rewards + drift(values)`, and a bound on its rounding error."""
+        drift, size = self._drift_and_size(values)
+        terms = np.diff(self.moves.indptr) + (self.ending > 0) + 2
+        return rewards + drift, EPSILON * terms * (size + np.abs(rewards))
 
     def largest(self, worth: Floats) -> Floats:
         return np.maximum.reduceat(worth, self.starts[:-1])
@@ -111,58 +150,3 @@ class Choices:
         )
         via = via[: self.states]
         return np.where(via >= 0, via - self.states, self.starts[:-1]), time[: self.states]
-
-
-def factorise(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
-    """A solver for this matrix, with one step of refinement."""
-    try:
-        factors = splu(matrix.tocsc(), relax=1, panel_size=1)
-    except RuntimeError:
-        raise ConvergenceError("the model mixes too slowly for 64-bit arithmetic") from None
-
-    def solve(right: Floats) -> Floats:
-        solution = factors.solve(right)
-        return np.asarray(solution + factors.solve(right - matrix @ solution))
-
-    return solve
-
-
-def iterate(
-    choices: Choices,
-    rewards: Floats,
-    policy: Ints,
-    evaluate: Callable[[Ints], Floats],
-    error: Floats | float = 0.0,
-) -> tuple[Ints, Floats]:
-    """Howard's policy iteration, on rewards known to within `error`.
-
-    The caller must check the result, since rounding may stall it.
-    """
-    tried = set()
-    while True:
-        values = evaluate(policy)
-        if not np.isfinite(values).all():
-            raise ConvergenceError("the model mixes too slowly for 64-bit arithmetic")
-        tried.add(hash(policy.tobytes()))
-        worth = rewards + choices.drift(values)
-        best = choices.best(worth)
-        noise = np.abs(values).max() * np.maximum(choices.outflow[best], choices.outflow[policy])
-        margin = _SMALLEST_IMPROVEMENT * (noise + np.abs(rewards[policy]).max())
-        better = np.where((worth - error)[best] > worth[policy] + margin, best, policy)
-        if hash(better.tobytes()) in tried or len(tried) > 200 + choices.states:
-            return policy, values
-        policy = better
-
-
-def best_total(
-    choices: Choices, rewards: Floats, policy: Ints, final: Mask, leak: Floats | float = 0.0
-) -> tuple[Ints, Floats]:
-    """The most reward that can be gathered before a final state, and a policy for it."""
-    live = sparse.diags_array((~final).astype(float))
-    fixed = sparse.diags_array(final.astype(float))
-
-    def evaluate(policy: Ints) -> Floats:
-        matrix = sparse.csr_array(live @ choices.generator(policy, leak) + fixed)
-        return factorise(matrix)(np.where(final, 0, rewards[policy]))
-
-    return iterate(choices, rewards, policy, evaluate)

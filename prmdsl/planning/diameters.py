@@ -13,8 +13,10 @@ import numpy as np
 
 from prmdsl.arrays import Floats, Ints
 from prmdsl.cores import usable_cores
+from prmdsl.errors import ConvergenceError
 from prmdsl.jit import kernel, stopwatch
-from prmdsl.planning.choices import Choices, ConvergenceError, best_total
+from prmdsl.planning.choices import Choices
+from prmdsl.planning.totals import Totals
 
 _SWEEPS = 201
 _SWEEPS_PER_POLICY = 5
@@ -72,11 +74,11 @@ class _Travel:
             return time
         if residual < 1:  # Then each greedy step comes closer, so that policy arrives.
             policy = choices.best(worth)
-        final = np.arange(choices.states) == target
+        totals = Totals(choices, np.arange(choices.states) == target)
         times: list[Floats] = []
         worth = np.full(len(choices.owner), -1.0)
         for _ in range(4):  # Later rounds solve for the error of the earlier ones.
-            policy, values = best_total(choices, worth, policy, final)
+            policy, values = totals.best(worth, policy)
             times.append(-values)
             residual, worth = self._residuals(times, target)
             if residual <= 10 * _SWEEP_RESIDUAL:

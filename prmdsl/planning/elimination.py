@@ -11,7 +11,8 @@ import math
 from scipy import sparse
 
 from prmdsl.arrays import Floats
-from prmdsl.planning.choices import ConvergenceError
+from prmdsl.errors import ConvergenceError
+from prmdsl.planning.watching import heartbeat
 
 
 def gain_by_elimination(moves: sparse.csr_array, rewards: Floats, start: int) -> float:
@@ -30,6 +31,7 @@ def gain_by_elimination(moves: sparse.csr_array, rewards: Floats, start: int) ->
     reward, time = [*rewards.tolist(), 0.0], [1.0] * (states + 1)
     queue = sorted((len(into[state]) * len(out[state]), state) for state in range(states))
     while queue:
+        heartbeat()
         expected, state = heapq.heappop(queue)
         fill = len(into[state]) * len(out[state])
         if fill > expected:

@@ -11,13 +11,15 @@ from scipy.sparse import csgraph
 from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.compiler.graphs import closed_classes, end_components, state_graph
 from prmdsl.compiler.tables import Product
-from prmdsl.errors import InputError
+from prmdsl.errors import ConvergenceError, InputError
 from prmdsl.files import PathLike
 from prmdsl.model import Model
-from prmdsl.planning.choices import Choices, ConvergenceError, best_total
+from prmdsl.planning.choices import Choices
 from prmdsl.planning.components import Gains, component_gains, span_by_component
 from prmdsl.planning.elimination import gain_by_elimination
 from prmdsl.planning.multichain import Destination, best_destination
+from prmdsl.planning.totals import Totals
+from prmdsl.planning.watching import watched
 from prmdsl.policies import checked_policy, load_policy
 from prmdsl.summary import Summarised
 
@@ -56,10 +58,7 @@ class _Inside(NamedTuple):
 
 def _solve_inside(choices: Choices, rewards: Floats, component: Ints, staying: Mask) -> _Inside:
     states, rows = np.flatnonzero(component >= 0), np.flatnonzero(staying)
-    inner = choices
-    if not staying.all():
-        owner = np.searchsorted(states, choices.owner[rows])
-        inner = Choices(choices.moves[rows][:, states], owner)
+    inner = choices.within(states, rows)
     return _Inside(states, rows, inner, component_gains(inner, rewards[rows], component[states]))
 
 
@@ -83,6 +82,10 @@ def _destination(
 
 def solve(model: Model) -> Solution:
     """The optimal gain from the start, with proven bounds, and a policy that gains it."""
+    return watched(lambda: _solve(model))
+
+
+def _solve(model: Model) -> Solution:
     product, actions = model.product, model.world.actions
     rewards = product.rewards.ravel()
     choices = Choices.of(product.transitions, np.arange(len(rewards)) // actions)
@@ -108,7 +111,7 @@ def solve(model: Model) -> Solution:
     if model.communication == "weakly communicating":
         shaped = rewards - result.gain + choices.drift(bias)
         first = choices.towards(inside.states)[0]
-        warm_up, extra = best_total(choices, shaped, first, model.closed, choices.leak)
+        warm_up, extra = Totals(choices, model.closed, choices.leak).best(shaped, first)
         policy = np.where(model.closed, policy, warm_up)
         worth = shaped + choices.drift(extra)
         gaps = np.where(staying, gaps, (worth[policy][choices.owner] - worth).clip(min=0))
@@ -154,6 +157,10 @@ def policy_gain(model: Model, policy: PolicyLike) -> float:
 
 
 def chain_gain(product: Product, policy: Ints | None) -> float:
+    return watched(lambda: _chain_gain(product, policy))
+
+
+def _chain_gain(product: Product, policy: Ints | None) -> float:
     reached, chain, rewards = induced_chain(product, policy)
     start = int(np.searchsorted(reached, product.start))
     choices = Choices.of(chain, np.arange(len(reached)))

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from prmdsl.arrays import Floats, Ints, Mask
-from prmdsl.planning.choices import EPSILON, Choices, best_total
+from prmdsl.planning.choices import EPSILON, Choices
 from prmdsl.planning.components import Gains
+from prmdsl.planning.totals import Totals
 
 # A bonus for each jump, as a share of the largest gain, that outweighs the solver's rounding.
 _MARGIN = 1e-20
@@ -44,23 +45,24 @@ def best_destination(
     rows = sparse.csr_array(sparse.vstack([stops, choices.moves[leaving] @ merge], format="csr"))
     timed = Choices.of(rows[order], owner[order])
     per_jump = sparse.diags_array(1 / np.where(timed.outflow > 0, timed.outflow, 1))
-    nodes = Choices(sparse.csr_array(per_jump @ timed.moves), timed.owner)
+    nodes = Choices.of(sparse.csr_array(per_jump @ timed.moves), timed.owner)
     final = np.arange(end + 1) == end
 
     def payoffs(by_component: Floats) -> Floats:
         return np.concatenate([by_component, np.zeros(1 + len(leaving))])[order]
 
     first = nodes.towards(np.array([end]))[0]
-    policy, values = best_total(nodes, payoffs(gains.gain), first, final)
+    totals = Totals(nodes, final)
+    policy, values = totals.best(payoffs(gains.gain), first)
     margin = _MARGIN * max(np.abs(gains.low).max(), np.abs(gains.high).max())
     live = ~final[nodes.owner]
 
     def bound(by_component: Floats, sign: int) -> tuple[Ints, float | None]:
         """Corrects the values until no choice improves on them (+1), or the policy does (-1)."""
-        rewards = payoffs(by_component)
-        residual = rewards + nodes.drift(values) + sign * nodes.rounding(rewards, values)
+        residual, rounding = nodes.shape(payoffs(by_component), values)
+        residual += sign * rounding
         bonus = margin + 1e-9 * np.abs(residual[policy]).max()
-        chosen, correction = best_total(nodes, residual + sign * bonus, policy, final)
+        chosen, correction = totals.best(residual + sign * bonus, policy)
         excess = sign * (residual + nodes.drift(correction))
         proven = (excess[live] if sign > 0 else excess[chosen[:-1]]).max() <= 0
         value = values[node[start]] + correction[node[start]]

@@ -1,0 +1,156 @@
+"""Times `solve` beside other solvers on models of every shape, for docs/performance.md.
+
+python benchmarks/solvers.py [PART ...]
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import HERE, MODELS, duration, print_header, print_row, seconds, side_by_side
+
+import prmdsl
+
+CAP_SECONDS = 40
+SHAPES = {
+    "ring": (HERE / "shapes/ring.prm", {}),
+    "tandem": (HERE / "shapes/tandem.prm", {}),
+    "tandem B=14": (HERE / "shapes/tandem.prm", {"B": 14}),
+    "scatter": (HERE / "shapes/scatter.prm", {}),
+    "cube": (HERE / "shapes/cube.prm", {}),
+    "stock": (HERE / "shapes/stock.prm", {}),
+    "stock penalty=1e6": (HERE / "shapes/stock.prm", {"penalty": 1e6}),
+    "seasons": (HERE / "shapes/seasons.prm", {}),
+    "warehouse N=100 K=10": (MODELS / "warehouse.prm", {"N": 100, "K": 10}),
+    "riverswim_patrol N=50000": (MODELS / "riverswim_patrol.prm", {"N": 50_000}),
+}
+
+
+def _serve(prepare, arguments, pipe):
+    work = prepare(*arguments)
+    for _ in range(3):
+        pipe.send("starting")
+        answers = []
+        time = seconds(lambda answers=answers: answers.append(work()))
+        pipe.send((time, answers[0]))
+
+
+def apart(prepare, *arguments):
+    """Times the function that `prepare` gives, in a process that can be stopped.
+
+    Gives the least seconds and the answer, or the cap and None. A slow solver runs only once.
+    """
+    ours, theirs = multiprocessing.Pipe()
+    context = multiprocessing.get_context("spawn")
+    process = context.Process(target=_serve, args=(prepare, arguments, theirs))
+    process.start()
+    theirs.close()
+    results = []
+    while len(results) < 3 and sum(time for time, _ in results) < 3:
+        ours.recv()
+        results.append(ours.recv() if ours.poll(CAP_SECONDS) else (CAP_SECONDS, None))
+    process.kill()
+    return min(results, key=lambda result: result[0])
+
+
+def storm(text, formula, method=None):
+    """By default Storm's quickest settings, which stop at 1e-6 and prove nothing."""
+    import stormpy
+
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model.prism").write_text(text)
+        built = stormpy.build_model(stormpy.parse_prism_program(f"{folder}/model.prism"))
+    question, environment = stormpy.parse_property(formula), stormpy.Environment()
+    if method:
+        environment = stormpy.environments.default(built)
+        environment.solver().min_max().method = getattr(stormpy.environments.MinMaxMethod, method)
+    return lambda: stormpy.model_checking(built, question, environment=environment).get_value(
+        built.initial_states[0]
+    )
+
+
+def mdpsolver(product, discount, options):
+    import mdpsolver
+
+    states, actions = product.rewards.shape
+    matrix = product.transitions
+
+    def nested(entries):
+        rows = [row.tolist() for row in np.split(entries, matrix.indptr[1:-1])]
+        return [rows[state * actions : (state + 1) * actions] for state in range(states)]
+
+    tables = {"tranMatProbs": nested(matrix.data), "tranMatColumns": nested(matrix.indices)}
+    solvers = [mdpsolver.model() for _ in range(3)]  # A used one would start from its answer.
+    for solver in solvers:
+        solver.mdp(discount=discount, rewards=product.rewards.tolist(), **tables)
+
+    def work():
+        solver = solvers.pop()
+        solver.solve(**options)
+        return solver
+
+    return lambda: np.array(work().getPolicy())
+
+
+def timed_solve(model):
+    solutions = []
+    (time,) = side_by_side(lambda: solutions.append(prmdsl.solve(model)), rounds=3)
+    return time, solutions[0]
+
+
+def ratio(ours, theirs, finished):
+    return f"{'' if finished else 'over '}{theirs / ours:.1f}x"
+
+
+def geometric_mean(ratios):
+    return f"{np.exp(np.mean(np.log(ratios))):.1f}x"
+
+
+def average(*chosen):
+    print_header("Model", "States", "`solve`", "Storm's time over ours", "mdpsolver's")
+    ratios = []
+    for title in chosen or SHAPES:
+        model = prmdsl.load(*SHAPES[title])
+        ours, solution = timed_solve(model)
+        text = prmdsl.to_prism(model)
+        shifted = "reward_shifted" in text
+        by_storm, gain = apart(storm, text, f'R{{"reward{"_shifted" * shifted}"}}max=? [ S ]')
+        assert gain is None or shifted or abs(gain / solution.gain - 1) < 1e-4, gain
+        options = {"criterion": "average", "tolerance": 1e-6 * abs(solution.gain)}
+        by_peer, policy = apart(mdpsolver, model.product, 0.99, options)
+        peer = ratio(ours, by_peer, policy is not None)
+        if policy is not None:
+            loss = (solution.gain - prmdsl.policy_gain(model, policy)) / abs(solution.gain)
+            peer += f", for a policy that loses {loss:.1%}" * (loss > 1e-3)
+        states = f"{model.sizes['product_states']:,}"
+        print_row(title, states, duration(ours), ratio(ours, by_storm, gain is not None), peer)
+        ratios.append((by_storm / ours, by_peer / ours))
+    print_row(
+        "geometric mean", "", "", *(f"over {geometric_mean(r)}" for r in np.transpose(ratios))
+    )
+
+
+def _grow(size, pipe):
+    model = prmdsl.load(SHAPES["tandem"][0], {"B": size})
+    matrix = model.product.transitions
+    time = seconds(lambda: prmdsl.solve(model))
+    held = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+    pipe.send((f"{matrix.shape[1]:,}", duration(time), f"{held >> 20} MB", f"{peak:,} MB"))
+
+
+def growth():
+    print_header("tandem", "States", "`solve`", "The transition matrix", "Peak memory")
+    for size in (13, 17, 24):
+        ours, theirs = multiprocessing.Pipe()
+        multiprocessing.get_context("spawn").Process(target=_grow, args=(size, theirs)).start()
+        print_row(f"B={size}", *ours.recv())
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (growth, average)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,70 @@
+"""Solves the systems of one policy after another, each as cheaply as the model allows.
+
+The preconditioners form a ladder. A solve climbs a rung when the present one is too slow.
+"""
+
+import enum
+from collections.abc import Callable
+
+from prmdsl.arrays import Floats
+from prmdsl.errors import ConvergenceError
+from prmdsl.planning.linear.chain import Chain, IncompleteLU
+from prmdsl.planning.linear.krylov import Attempt, bicgstab
+from prmdsl.planning.linear.lu import Solver, is_thin
+from prmdsl.planning.linear.multigrid import by_lu, multigrid
+
+
+class Rung(enum.Enum):
+    INCOMPLETE_LU = enum.auto()  # For models that mix quickly.
+    MULTIGRID = enum.auto()  # For large cubes, and for fast parts beside slow ones.
+    LU = enum.auto()  # For lines and planes.
+
+
+# The products that a rung may take for a solve. That is about what the next rung would cost.
+_PATIENCE = {Rung.INCOMPLETE_LU: 80, Rung.MULTIGRID: 100, Rung.LU: 8}
+
+
+class Ladder:
+    """`heartbeat` is called before each product."""
+
+    def __init__(self, centred: bool, heartbeat: Callable[[], None]) -> None:
+        self.rung = Rung.INCOMPLETE_LU
+        self._centred = centred
+        self._heartbeat = heartbeat
+        self._factors: Solver | None = None
+
+    def solve(self, chain: Chain, right: Floats, wanted: float) -> Attempt:
+        def multiply(vector: Floats) -> Floats:
+            self._heartbeat()
+            return self._centre(chain.times(vector))
+
+        def attempt_with(precondition: Solver) -> Attempt:
+            return bicgstab(multiply, precondition, right, wanted, _PATIENCE[self.rung])
+
+        right = self._centre(right.copy())
+        if self._factors:  # Those of an earlier policy may still be close enough.
+            if (attempt := attempt_with(self._factors)).shrinkage <= wanted:
+                return attempt
+            self._factors = None
+        while True:
+            try:
+                attempt = attempt_with(self._preconditioner(chain))
+            except ConvergenceError:
+                return Attempt(0 * right, 1.0, 0)
+            if attempt.shrinkage <= wanted or self.rung != Rung.INCOMPLETE_LU:
+                return attempt
+            self.rung = Rung.LU if is_thin(chain.moves) else Rung.MULTIGRID
+
+    def _centre(self, vector: Floats) -> Floats:
+        if self._centred:
+            vector -= vector.mean()
+        return vector
+
+    def _preconditioner(self, chain: Chain) -> Solver:
+        match self.rung:
+            case Rung.INCOMPLETE_LU:
+                return IncompleteLU(chain)
+            case Rung.MULTIGRID:
+                return multigrid(chain, self._centred)
+        self._factors = by_lu(chain, self._centred)
+        return self._factors

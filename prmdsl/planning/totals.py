@@ -1,0 +1,41 @@
+"""The most reward that can be gathered before a run ends, and a policy for it."""
+
+import contextlib
+
+import numpy as np
+
+from prmdsl.arrays import Floats, Ints, Mask
+from prmdsl.errors import ConvergenceError
+from prmdsl.planning.choices import Choices
+from prmdsl.planning.howard import iterate
+from prmdsl.planning.linear.lu import factorise
+
+
+class Totals:
+    """A run ends by a choice's `ending`, or in a final state.
+
+    A policy that never ends must lose without bound. `leak` is for the LU, if it needs one.
+    """
+
+    def __init__(self, choices: Choices, final: Mask, leak: Floats | float = 0.0) -> None:
+        self._choices = choices.until(final) if final.any() else choices
+        self._live = ~final[choices.owner]
+        self._leak = leak
+        self._newton = None
+        if choices.is_large:
+            from prmdsl.planning.newton import Newton
+
+            self._newton = Newton(self._choices, centred=False)
+
+    def best(self, rewards: Floats, policy: Ints) -> tuple[Ints, Floats]:
+        """Starts from a policy that ends. The caller must check the result."""
+        choices, rewards = self._choices, np.where(self._live, rewards, 0.0)
+        if self._newton:
+            with contextlib.suppress(ConvergenceError):
+                return self._newton.settle(rewards, policy)
+            self._newton = None
+
+        def evaluate(policy: Ints) -> Floats:
+            return factorise(choices.generator(policy, self._leak))(rewards[policy])
+
+        return iterate(choices, rewards, policy, evaluate)
