@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import prmdsl
-from prmdsl.interop.explicit import to_npz
+from prmdsl.formats.npz import to_npz
 
 HERE = Path(__file__).parent
 MODELS = HERE.parent / "models"

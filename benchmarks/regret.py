@@ -9,15 +9,15 @@ import numpy as np
 from common import HERE, load, print_header, print_row, run_peer
 
 import prmdsl
-from prmdsl.cores import usable_cores
 from prmdsl.experiments.experiment import run_experiment
-from prmdsl.experiments.plots import line_style
+from prmdsl.experiments.results import Settings
 from prmdsl.experiments.statistics import by_learner, mean_and_margin
 from prmdsl.experiments.workers import started_workers
-from prmdsl.figures import figure_file
-from prmdsl.learning import posterior
-from prmdsl.learning.names import LEARNERS
-from prmdsl.learning.results import Settings
+from prmdsl.learners.catalogue import LEARNERS
+from prmdsl.learners.counting import posterior
+from prmdsl.pictures.figures import figure_file
+from prmdsl.pictures.regret import line_style
+from prmdsl.support.cores import usable_cores
 
 PROBLEMS = {
     "riverswim_patrol": (load("riverswim_patrol"), 10**6),

@@ -25,8 +25,8 @@ from common import (
 )
 
 import prmdsl
-from prmdsl.learning.results import Problem, Settings
-from prmdsl.learning.run import Run
+from prmdsl.experiments.results import Problem, Settings
+from prmdsl.experiments.run import Run
 
 PEER_CAP_SECONDS = 420
 

@@ -7,41 +7,41 @@ the package costs neither SciPy nor Numba.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from prmdsl.errors import PrmdslError as PrmdslError
-from prmdsl.version import __version__ as __version__
+from prmdsl.support.errors import PrmdslError as PrmdslError
+from prmdsl.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from prmdsl.interop.prism.export import to_prism as to_prism
-    from prmdsl.interop.storm import verify as verify
+    from prmdsl.checking.storm import verify as verify
+    from prmdsl.experiments.run import learn as learn
+    from prmdsl.formats.prism.export import to_prism as to_prism
     from prmdsl.language.diagnostics import ModelError as ModelError
-    from prmdsl.learning.learner import make_learner as make_learner
-    from prmdsl.learning.run import learn as learn
-    from prmdsl.model import Model as Model
-    from prmdsl.model import load as load
-    from prmdsl.model import loads as loads
+    from prmdsl.learners.counting.learner import make_learner as make_learner
+    from prmdsl.model.loading import load as load
+    from prmdsl.model.loading import loads as loads
+    from prmdsl.model.model import Model as Model
+    from prmdsl.model.policies import load_policy as load_policy
+    from prmdsl.model.policies import save_policy as save_policy
     from prmdsl.planning.analysis import analyze as analyze
     from prmdsl.planning.gain import policy_gain as policy_gain
     from prmdsl.planning.gain import solve as solve
-    from prmdsl.policies import load_policy as load_policy
-    from prmdsl.policies import save_policy as save_policy
     from prmdsl.simulation.simulate import simulate as simulate
 
 _HOMES = {
-    "Model": "model",
+    "Model": "model.model",
     "ModelError": "language.diagnostics",
-    "PrmdslError": "errors",
+    "PrmdslError": "support.errors",
     "analyze": "planning.analysis",
-    "learn": "learning.run",
-    "load": "model",
-    "load_policy": "policies",
-    "loads": "model",
-    "make_learner": "learning.learner",
+    "learn": "experiments.run",
+    "load": "model.loading",
+    "load_policy": "model.policies",
+    "loads": "model.loading",
+    "make_learner": "learners.counting.learner",
     "policy_gain": "planning.gain",
-    "save_policy": "policies",
+    "save_policy": "model.policies",
     "simulate": "simulation.simulate",
     "solve": "planning.gain",
-    "to_prism": "interop.prism.export",
-    "verify": "interop.storm",
+    "to_prism": "formats.prism.export",
+    "verify": "checking.storm",
 }
 __all__ = list(_HOMES)
 

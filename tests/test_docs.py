@@ -8,7 +8,7 @@ import pytest
 
 import prmdsl
 from prmdsl.cli import main
-from prmdsl.learning.names import LEARNERS
+from prmdsl.learners.catalogue import LEARNERS
 from tests.support.models import ROOT, invoke
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,11 +11,11 @@ import click
 
 from prmdsl.cli import exchange, inspection, learning
 from prmdsl.cli.output import show_diagnostics, show_message, solving_bar
-from prmdsl.errors import PrmdslError
-from prmdsl.files import reason
 from prmdsl.language.diagnostics import ModelError
 from prmdsl.planning.watching import DISPLAY
-from prmdsl.version import __version__
+from prmdsl.support.errors import PrmdslError
+from prmdsl.support.files import reason
+from prmdsl.support.version import __version__
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

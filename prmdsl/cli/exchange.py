@@ -8,7 +8,7 @@ import click
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import deliver, show_json, show_table
-from prmdsl.figures import check_picture_path
+from prmdsl.pictures.figures import check_picture_path
 
 _output = click.option(
     "-o", "--output", type=options.PATH, metavar="FILE", help="Write here, not to standard output."
@@ -25,8 +25,8 @@ _output = click.option(
 @options.policy("Write the Markov chain that this policy induces.", "optimal")
 def export(source: ModelFile, output: str | None, policy: str | None, **formats: bool) -> None:
     """Write a model in another tool's format."""
-    from prmdsl.interop import dot, explicit
-    from prmdsl.interop.prism.export import to_prism
+    from prmdsl.formats import dot, drn, npz
+    from prmdsl.formats.prism.export import to_prism
     from prmdsl.planning.gain import fixed_policy
 
     if sum(formats.values()) != 1:
@@ -40,9 +40,7 @@ def export(source: ModelFile, output: str | None, policy: str | None, **formats:
     if formats["dot"]:
         deliver(dot.to_dot(model), output)
     else:
-        write = (
-            to_prism if formats["prism"] else explicit.to_drn if formats["drn"] else explicit.to_npz
-        )
+        write = to_prism if formats["prism"] else drn.to_drn if formats["drn"] else npz.to_npz
         deliver(write(model, fixed_policy(model, policy)), output)
 
 
@@ -61,7 +59,7 @@ def verify(
     R{"steps"}min=? [ F "washed" ]   the least expected time to a label or named value
     Pmax=? [ F<=20 x=3 ]             the best chance within 20 steps
     """
-    from prmdsl.interop import storm
+    from prmdsl.checking import storm
 
     pairs = list(zip(properties, storm.verify(source.load(), properties, policy), strict=True))
     if as_json:  # JSON has no infinity.
@@ -84,7 +82,7 @@ def verify(
 @options.policy("The policy to show on a map.  [default: optimal]", "optimal")
 def draw(source: ModelFile, output: str, policy: str | None) -> None:
     """Draw the machine and, for a map, a policy."""
-    from prmdsl.interop.drawing.picture import draw_model
+    from prmdsl.pictures.picture import draw_model
 
     check_picture_path(output)
     draw_model(source.load(), output, policy)
@@ -95,13 +93,13 @@ def draw(source: ModelFile, output: str, policy: str | None) -> None:
 @click.argument("file", type=options.PATH)
 def import_(file: str) -> None:
     """Print the `machine` block for a reward_machines file."""
-    from prmdsl.interop.reward_machines import import_machine
+    from prmdsl.formats.reward_machines import import_machine
 
     deliver(import_machine(file), None)
 
 
 def _example_names(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[str]:
-    from prmdsl.interop.examples import descriptions
+    from prmdsl.cli.examples import descriptions
 
     return [name for name in descriptions() if name.startswith(incomplete)]
 
@@ -111,7 +109,7 @@ def _example_names(ctx: click.Context, param: click.Parameter, incomplete: str) 
 @options.as_json
 def examples(name: str | None, as_json: bool) -> None:
     """List the bundled models, or copy one into this folder."""
-    from prmdsl.interop.examples import copy_example, descriptions
+    from prmdsl.cli.examples import copy_example, descriptions
 
     if name is None and as_json:
         show_json({"examples": [{"name": k, "description": v} for k, v in descriptions().items()]})

@@ -43,7 +43,7 @@ def check(source: ModelFile, strict: bool, as_json: bool) -> None:
 @options.as_json
 def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
     """Find the optimal gain, with proven bounds, and a policy."""
-    from prmdsl import policies
+    from prmdsl.model import policies
     from prmdsl.planning import gain
 
     source.check_output(save_policy)

@@ -8,13 +8,13 @@ import click
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import progress_bar, show_json, show_message, show_table
-from prmdsl.cores import usable_cores
-from prmdsl.errors import InputError
-from prmdsl.figures import check_picture_path
-from prmdsl.learning.names import CAPPED_PLANS, DEFAULT_LEARNERS, LEARNERS
+from prmdsl.learners.catalogue import CAPPED_PLANS, DEFAULT_LEARNERS, LEARNERS
+from prmdsl.pictures.figures import check_picture_path
+from prmdsl.support.cores import usable_cores
+from prmdsl.support.errors import InputError
 
 if TYPE_CHECKING:
-    from prmdsl.learning.results import LearningResult
+    from prmdsl.experiments.results import LearningResult
 
 _LEARNER_HELP = "\b\nLearners:\n" + "\n".join(f"  {k:19} {v}" for k, v in LEARNERS.items())
 
@@ -72,8 +72,8 @@ def learn(
 
     # These are slow, so they go after the workers have started.
     from prmdsl.experiments.experiment import run_experiment
+    from prmdsl.experiments.results import Settings
     from prmdsl.experiments.store import Store
-    from prmdsl.learning.results import Settings
 
     settings = Settings(**run_settings)
     model = source.load(must_communicate=True)
@@ -108,7 +108,7 @@ def learn(
         )
         _show_results(results)
     if picture is not None:
-        from prmdsl.experiments.plots import plot_regret
+        from prmdsl.pictures.regret import plot_regret
 
         plot_regret(results, model.name, picture, log)
 
@@ -147,8 +147,8 @@ def _show_results(results: "list[LearningResult]") -> None:
 @options.log_axes
 def plot(folder: str, output: str | None, log: bool) -> None:
     """Draw regret curves from the results that `learn --out` saved."""
-    from prmdsl.experiments.plots import plot_regret
     from prmdsl.experiments.store import read_manifest, read_runs
+    from prmdsl.pictures.regret import plot_regret
 
     results = read_runs(folder)
     if not results:

@@ -12,13 +12,13 @@ import click
 from click.shell_completion import CompletionItem
 
 from prmdsl.cli.output import show_diagnostics, show_message
-from prmdsl.errors import InputError, checked_delta, whole_number
-from prmdsl.files import check_writable
 from prmdsl.language import limits
-from prmdsl.learning.names import LEARNERS, checked_learner
+from prmdsl.learners.catalogue import LEARNERS, checked_learner
+from prmdsl.support.errors import InputError, checked_delta, whole_number
+from prmdsl.support.files import check_writable
 
 if TYPE_CHECKING:
-    from prmdsl.model import Model
+    from prmdsl.model.model import Model
 
 Command = Callable[..., None]
 # The commands open paths themselves, to word the errors and give them exit code 1.
@@ -91,7 +91,7 @@ class ModelFile(NamedTuple):
             check_writable(path)
 
     def compile(self) -> "Model":
-        from prmdsl.model import load
+        from prmdsl.model.loading import load
 
         return load(self.path, self.params, max_states=self.max_states)
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from prmdsl.files import write_bytes
 from prmdsl.language.diagnostics import Diagnostic
+from prmdsl.support.files import write_bytes
 
 if TYPE_CHECKING:
     from rich.progress import Progress

@@ -6,12 +6,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.sparse import csgraph
 
-from prmdsl.arrays import Ints, Mask
 from prmdsl.compiler.graphs import closed_classes, state_graph, without_dead_ends
 from prmdsl.compiler.tables import Machine, Product, World, steps_from
 from prmdsl.compiler.world import fire_world
 from prmdsl.language.diagnostics import Report, Span
 from prmdsl.language.program import Program
+from prmdsl.support.arrays import Ints, Mask
 
 Communication: TypeAlias = Literal["communicating", "weakly communicating", "not communicating"]
 _SHOWN_STEPS = 6

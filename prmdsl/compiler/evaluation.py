@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Array, Floats, Ints, Mask
 from prmdsl.language import limits, terms
 from prmdsl.language.diagnostics import Span
 from prmdsl.language.terms import Slot, Term
+from prmdsl.support.arrays import Array, Floats, Ints, Mask
 
 
 class Fault(NamedTuple):

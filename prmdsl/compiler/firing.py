@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.compiler.evaluation import Evaluator, on_cells
 from prmdsl.compiler.rewards import Rewards, evaluate_reward
 from prmdsl.language import limits
 from prmdsl.language.program import Automaton, Outcome, Rule, Update
 from prmdsl.language.terms import Slot, Term
+from prmdsl.support.arrays import Floats, Ints, Mask
 
 NO_RULE, FAULTY_GUARD = -1, -2
 SUM_TOLERANCE = 1e-9

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prmdsl.arrays import Ints, Mask, owners
+from prmdsl.support.arrays import Ints, Mask, owners
 
 
 def state_graph(transitions: sparse.csr_array) -> sparse.csr_array:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from prmdsl.arrays import Ints
 from prmdsl.compiler.evaluation import Evaluator
 from prmdsl.compiler.product import machine_evaluator
 from prmdsl.compiler.tables import Machine, Product, World
@@ -11,6 +10,7 @@ from prmdsl.language import limits
 from prmdsl.language.diagnostics import Report
 from prmdsl.language.grid import Grid
 from prmdsl.language.program import Automaton, Program
+from prmdsl.support.arrays import Ints
 
 
 def lint(

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Array, Ints, Mask, distinct, find, members, owners, starts_of
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
 from prmdsl.compiler.firing import Branches, by_row, fire
@@ -14,6 +13,7 @@ from prmdsl.compiler.space import Space, bounds_of
 from prmdsl.compiler.tables import Machine, Product, World, steps_from
 from prmdsl.language.program import Program
 from prmdsl.language.terms import Slot
+from prmdsl.support.arrays import Array, Ints, Mask, distinct, find, members, owners, starts_of
 
 
 def machine_evaluator(program: Program, states: Ints, label_sets: Mask, pairs: Ints) -> Evaluator:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.compiler.evaluation import Evaluator
 from prmdsl.language.program import DISTRIBUTIONS, Reward
+from prmdsl.support.arrays import Floats, Ints, Mask
 
 CONSTANT, BERNOULLI, UNIFORM, BETA, NORMAL = range(len(DISTRIBUTIONS))
 # Far above any real reward, and low enough that sums and squares of rewards stay finite.

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prmdsl.arrays import Array, Ints
 from prmdsl.language import limits
 from prmdsl.language.terms import Variable
+from prmdsl.support.arrays import Array, Ints
 
 
 def bounds_of(variables: Sequence[Variable]) -> list[tuple[int, int]]:

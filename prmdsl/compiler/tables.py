@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Floats, Ints, Mask, find, members, starts_of
 from prmdsl.compiler.rewards import Rewards
+from prmdsl.support.arrays import Floats, Ints, Mask, find, members, starts_of
 
 
 @dataclass(frozen=True, eq=False)

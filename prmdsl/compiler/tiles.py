@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from prmdsl.arrays import Array, Ints, sorted_distinct
 from prmdsl.compiler.space import Space
+from prmdsl.support.arrays import Array, Ints, sorted_distinct
 
 _MOST_RAYS = 4
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Array, Ints, Mask, distinct, find, owners
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
 from prmdsl.compiler.firing import NO_RULE, Branches, fire
@@ -14,6 +13,7 @@ from prmdsl.compiler.space import Space, bounds_of
 from prmdsl.compiler.tables import World
 from prmdsl.language.program import Program
 from prmdsl.language.terms import Slot
+from prmdsl.support.arrays import Array, Ints, Mask, distinct, find, owners
 
 
 def world_evaluator(

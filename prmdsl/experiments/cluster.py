@@ -7,10 +7,10 @@ from collections.abc import Generator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from prmdsl.errors import PrmdslError, import_extra
+from prmdsl.experiments.results import LearningResult, Problem, Settings
 from prmdsl.experiments.tasks import Advanced, Compiling, Event, Task, perform
-from prmdsl.learning.results import LearningResult, Problem, Settings
-from prmdsl.version import __version__
+from prmdsl.support.errors import PrmdslError, import_extra
+from prmdsl.support.version import __version__
 
 _CONNECT_SECONDS = 10
 

@@ -3,14 +3,14 @@
 import contextlib
 from collections.abc import Callable, Sequence
 
-from prmdsl.errors import InputError
 from prmdsl.experiments.cluster import run_on_cluster
 from prmdsl.experiments.local import run_locally
+from prmdsl.experiments.results import LearningResult, Problem, Settings
 from prmdsl.experiments.store import Store
 from prmdsl.experiments.tasks import Advanced, Compiling, Task
 from prmdsl.experiments.workers import Pipe
-from prmdsl.learning.results import LearningResult, Problem, Settings
-from prmdsl.model import Model
+from prmdsl.model.model import Model
+from prmdsl.support.errors import InputError
 
 
 def run_experiment(

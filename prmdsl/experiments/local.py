@@ -3,10 +3,10 @@
 from collections.abc import Generator, Sequence
 from multiprocessing.connection import wait
 
-from prmdsl.errors import PrmdslError
+from prmdsl.experiments.results import LearningResult, Problem, Settings
 from prmdsl.experiments.tasks import Event, Task
 from prmdsl.experiments.workers import Pipe
-from prmdsl.learning.results import LearningResult, Problem, Settings
+from prmdsl.support.errors import PrmdslError
 
 
 def run_locally(

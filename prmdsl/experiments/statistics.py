@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from prmdsl.arrays import Floats
-from prmdsl.learning.results import LearningResult
+from prmdsl.experiments.results import LearningResult
+from prmdsl.support.arrays import Floats
 
 
 def by_learner(results: Iterable[LearningResult]) -> dict[str, list[LearningResult]]:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from prmdsl.errors import InputError
+from prmdsl.experiments.results import LearningResult, Settings
 from prmdsl.experiments.tasks import Task
-from prmdsl.files import PathLike, check_writable, read_json, reason, write_text
-from prmdsl.learning.results import LearningResult, Settings
-from prmdsl.model import Model
-from prmdsl.policies import by_name
-from prmdsl.version import __version__
+from prmdsl.model.model import Model
+from prmdsl.model.policies import by_name
+from prmdsl.support.errors import InputError
+from prmdsl.support.files import PathLike, check_writable, read_json, reason, write_text
+from prmdsl.support.version import __version__
 
 FORMAT = 1
 _MANIFEST, _TABLE, _RUNS = "experiment.json", "results.csv", "runs"

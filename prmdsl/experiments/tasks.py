@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from prmdsl.learning.results import LearningResult, Problem, Settings
+from prmdsl.experiments.results import LearningResult, Problem, Settings
 
 _REPORT_SECONDS = 0.1
 
@@ -30,7 +30,7 @@ Event: TypeAlias = Advanced | Compiling | LearningResult
 def perform(
     problem: Problem, settings: Settings, task: Task, report: Callable[[Advanced | Compiling], None]
 ) -> LearningResult:
-    from prmdsl.learning.run import run_learner  # Only a worker needs Numba.
+    from prmdsl.experiments.run import run_learner  # Only a worker needs Numba.
 
     done, reported = 0, -math.inf
 

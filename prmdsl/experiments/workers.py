@@ -18,14 +18,14 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeAlias
 
-from prmdsl.errors import PrmdslError
+from prmdsl.support.errors import PrmdslError
 
 Pipe: TypeAlias = "Connection[Any, Any]"
 
 
 def _serve(pipe: Pipe) -> None:
     gc.disable()  # Imports make many objects and little garbage.
-    importlib.import_module("prmdsl.learning.run")
+    importlib.import_module("prmdsl.experiments.run")
     from prmdsl.experiments.tasks import perform
 
     gc.freeze()

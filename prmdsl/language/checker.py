@@ -5,7 +5,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from prmdsl.errors import suggest
 from prmdsl.language import limits, syntax
 from prmdsl.language.diagnostics import Report, Source, Span
 from prmdsl.language.expressions import Context, Resolver
@@ -15,6 +14,7 @@ from prmdsl.language.parser import Parsed
 from prmdsl.language.program import Automaton, Label, Program
 from prmdsl.language.rules import RuleChecker
 from prmdsl.language.terms import Number, Term, Variable
+from prmdsl.support.errors import suggest
 
 NodeType = TypeVar("NodeType", bound=syntax.Node)
 

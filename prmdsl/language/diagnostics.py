@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from prmdsl.errors import PrmdslError
 from prmdsl.language import limits
+from prmdsl.support.errors import PrmdslError
 
 _SHOWN_COLUMNS = 120
 

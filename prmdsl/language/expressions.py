@@ -3,12 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-from prmdsl.errors import suggest
 from prmdsl.language import limits, syntax, terms
 from prmdsl.language.diagnostics import Report, Span, fatal
 from prmdsl.language.names import Names, Scope
 from prmdsl.language.program import DISTRIBUTIONS
 from prmdsl.language.terms import Number, Slot, Term, Type, Variable
+from prmdsl.support.errors import suggest
 
 _FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log", "next", "at")
 

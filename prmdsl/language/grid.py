@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prmdsl.arrays import Array, Mask
 from prmdsl.language import limits
 from prmdsl.language.diagnostics import Report, Span, fatal
+from prmdsl.support.arrays import Array, Mask
 
 DIRECTIONS = {"north": (0, -1), "south": (0, 1), "west": (-1, 0), "east": (1, 0)}
 

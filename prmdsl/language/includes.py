@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from prmdsl.errors import InputError, nearest
-from prmdsl.files import read_text
 from prmdsl.language import limits, syntax
 from prmdsl.language.diagnostics import Report, Source, fatal
 from prmdsl.language.parser import Parsed, parse
+from prmdsl.support.errors import InputError, nearest
+from prmdsl.support.files import read_text
 
 
 def gather(main: Source, path: Path | None, report: Report) -> Parsed:

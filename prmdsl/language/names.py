@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from prmdsl.errors import nearest
 from prmdsl.language import syntax
 from prmdsl.language.diagnostics import Report, Span
 from prmdsl.language.grid import Grid
 from prmdsl.language.syntax_errors import COMMENT_HELP
 from prmdsl.language.terms import Variable
+from prmdsl.support.errors import nearest
 
 Scope = Literal["world", "machine"]
 _RESPELLINGS = {"True": "true", "False": "false", "TRUE": "true", "FALSE": "false"}

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from lark import Lark, Token, UnexpectedToken
 from lark.parsers.lalr_interactive_parser import InteractiveParser
 
-from prmdsl.files import bundled
 from prmdsl.language import syntax_errors
 from prmdsl.language.builder import Builder, span_of
 from prmdsl.language.diagnostics import Report, Source
 from prmdsl.language.syntax import Node
 from prmdsl.language.tokens import DECLARATIONS, NEWLINE, LineEnds, logical_lines
+from prmdsl.support.files import bundled
 
 Line = list[Token]
 _CLOSING_LINE = [Token("RBRACE", "}"), Token(NEWLINE, "\n")]

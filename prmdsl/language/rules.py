@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from prmdsl.errors import suggest
 from prmdsl.language import syntax, terms
 from prmdsl.language.expressions import Context, Resolver
 from prmdsl.language.grid import DIRECTIONS
 from prmdsl.language.names import Scope, Symbol
 from prmdsl.language.program import DISTRIBUTIONS, Outcome, Reward, Rule, Update
 from prmdsl.language.terms import Slot, Term
+from prmdsl.support.errors import suggest
 
 
 class RuleChecker:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from lark import Token
 
-from prmdsl.errors import nearest
 from prmdsl.language.builder import span_of
 from prmdsl.language.diagnostics import Source, Span
 from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, NEWLINE, SOFT_KEYWORDS
+from prmdsl.support.errors import nearest
 
 COMMENT_HELP = "a comment starts with `#`; `//` divides and rounds down"
 

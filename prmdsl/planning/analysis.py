@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Floats, Ints, owners
 from prmdsl.compiler.tables import steps_from
-from prmdsl.errors import PrmdslError, checked_delta, whole_number
-from prmdsl.model import Model
+from prmdsl.model.model import Model
 from prmdsl.planning.choices import Choices
 from prmdsl.planning.diameters import longest_times, seconds_for
-from prmdsl.summary import Summarised
+from prmdsl.support.arrays import Floats, Ints, owners
+from prmdsl.support.errors import PrmdslError, checked_delta, whole_number
+from prmdsl.support.summary import Summarised
 
 # The table of times between machine states is dense.
 _MOST_MACHINE_STATES = 15_000

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Array, Floats
-from prmdsl.jit import helper, kernel
+from prmdsl.support.arrays import Array, Floats
+from prmdsl.support.jit import helper, kernel
 
 
 class Tables(NamedTuple):

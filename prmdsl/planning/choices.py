@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prmdsl.arrays import Floats, Ints, Mask, owners, starts_of, unsigned
-from prmdsl.cores import in_blocks
+from prmdsl.support.arrays import Floats, Ints, Mask, owners, starts_of, unsigned
+from prmdsl.support.cores import in_blocks
 
 if TYPE_CHECKING:
     from prmdsl.planning.backups import Tables

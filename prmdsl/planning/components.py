@@ -16,12 +16,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Floats, Ints
-from prmdsl.errors import ConvergenceError
 from prmdsl.planning.choices import EPSILON, SMALL_STATES, Choices
 from prmdsl.planning.howard import iterate
 from prmdsl.planning.linear.lu import Solver, bias_solver
 from prmdsl.planning.watching import report_gap
+from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.errors import ConvergenceError
 
 _ROUNDS = 12
 _WANTED_WIDTH = 1e-14

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Floats, Ints
-from prmdsl.cores import usable_cores
-from prmdsl.errors import ConvergenceError
-from prmdsl.jit import kernel, stopwatch
 from prmdsl.planning.choices import Choices
 from prmdsl.planning.totals import Totals
+from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.cores import usable_cores
+from prmdsl.support.errors import ConvergenceError
+from prmdsl.support.jit import kernel, stopwatch
 
 _SWEEPS = 201
 _SWEEPS_PER_POLICY = 5

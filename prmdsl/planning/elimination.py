@@ -10,9 +10,9 @@ import math
 
 from scipy import sparse
 
-from prmdsl.arrays import Floats
-from prmdsl.errors import ConvergenceError
 from prmdsl.planning.watching import heartbeat
+from prmdsl.support.arrays import Floats
+from prmdsl.support.errors import ConvergenceError
 
 
 def gain_by_elimination(moves: sparse.csr_array, rewards: Floats, start: int) -> float:

@@ -8,20 +8,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.compiler.graphs import closed_classes, end_components, state_graph
 from prmdsl.compiler.tables import Product
-from prmdsl.errors import ConvergenceError, InputError
-from prmdsl.files import PathLike
-from prmdsl.model import Model
+from prmdsl.model.model import Model
+from prmdsl.model.policies import checked_policy, load_policy
 from prmdsl.planning.choices import Choices
 from prmdsl.planning.components import Gains, component_gains, span_by_component
 from prmdsl.planning.elimination import gain_by_elimination
 from prmdsl.planning.multichain import Destination, best_destination
 from prmdsl.planning.totals import Totals
 from prmdsl.planning.watching import watched
-from prmdsl.policies import checked_policy, load_policy
-from prmdsl.summary import Summarised
+from prmdsl.support.arrays import Floats, Ints, Mask
+from prmdsl.support.errors import ConvergenceError, InputError
+from prmdsl.support.files import PathLike
+from prmdsl.support.summary import Summarised
 
 # Bounds wider than this share of the largest mean reward are a failure, not an answer.
 ACCURACY = 1e-9

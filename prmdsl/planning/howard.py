@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prmdsl.arrays import Floats, Ints
-from prmdsl.errors import ConvergenceError
 from prmdsl.planning.choices import Choices
 from prmdsl.planning.linear.lu import TOO_SLOW
 from prmdsl.planning.watching import heartbeat
+from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.errors import ConvergenceError
 
 _SMALLEST_IMPROVEMENT = 1e-12
 

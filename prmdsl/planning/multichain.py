@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Floats, Ints, Mask
 from prmdsl.planning.choices import EPSILON, Choices
 from prmdsl.planning.components import Gains
 from prmdsl.planning.totals import Totals
+from prmdsl.support.arrays import Floats, Ints, Mask
 
 # A bonus for each jump, as a share of the largest gain, that outweighs the solver's rounding.
 _MARGIN = 1e-20

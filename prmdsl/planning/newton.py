@@ -16,15 +16,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prmdsl.arrays import Array, Floats, Ints
-from prmdsl.cores import in_blocks
-from prmdsl.errors import ConvergenceError
 from prmdsl.planning import backups
 from prmdsl.planning.choices import EPSILON, Choices
 from prmdsl.planning.linear.chain import Chain
 from prmdsl.planning.linear.ladder import Ladder, Rung
 from prmdsl.planning.linear.lu import TOO_SLOW
 from prmdsl.planning.watching import heartbeat
+from prmdsl.support.arrays import Array, Floats, Ints
+from prmdsl.support.cores import in_blocks
+from prmdsl.support.errors import ConvergenceError
 
 _FIRST_LEAK, _LEAST_LEAK = 0.03, 1e-15
 # A step may change the values by their span over the caution, which grows after a bad step.

@@ -4,11 +4,11 @@ import contextlib
 
 import numpy as np
 
-from prmdsl.arrays import Floats, Ints, Mask
-from prmdsl.errors import ConvergenceError
 from prmdsl.planning.choices import Choices
 from prmdsl.planning.howard import iterate
 from prmdsl.planning.linear.lu import factorise
+from prmdsl.support.arrays import Floats, Ints, Mask
+from prmdsl.support.errors import ConvergenceError
 
 
 class Totals:

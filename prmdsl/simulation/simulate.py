@@ -9,14 +9,14 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Floats, Ints
 from prmdsl.compiler.tables import Moves, all_moves
-from prmdsl.errors import checked_seed, whole_number
-from prmdsl.files import PathLike, check_writable, writing
-from prmdsl.model import Model
+from prmdsl.model.model import Model
 from prmdsl.planning.gain import PolicyLike, chain_gain, resolve_policy
 from prmdsl.simulation.walker import Walker
-from prmdsl.summary import Summarised
+from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.errors import checked_seed, whole_number
+from prmdsl.support.files import PathLike, check_writable, writing
+from prmdsl.support.summary import Summarised
 
 _FIRST_STEPS = 10
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Array, Floats, Ints
 from prmdsl.compiler.tables import Moves, Product
-from prmdsl.jit import Fields, kernel, natural
+from prmdsl.support.arrays import Array, Floats, Ints
+from prmdsl.support.jit import Fields, kernel, natural
 
 BLOCK = 2**16
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import prmdsl
-from prmdsl.learning.names import LEARNERS
+from prmdsl.learners.catalogue import LEARNERS
 from tests.support.models import PRMDSL, ROOT, TASKS, invoke, invoke_json, path_of, run, small
 
 DOOR = path_of("door")

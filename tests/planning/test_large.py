@@ -14,11 +14,11 @@ from hypothesis import given
 from scipy import sparse
 
 import prmdsl
-from prmdsl import cores
 from prmdsl.compiler.graphs import state_graph
 from prmdsl.planning import choices, components
 from prmdsl.planning.linear import ladder
 from prmdsl.planning.linear.lu import is_thin
+from prmdsl.support import cores
 from tests.support.models import PRMDSL, ROOT, load, path_of
 from tests.support.oracles import gain_by_linear_program, gain_by_squaring
 from tests.support.random_models import sketches

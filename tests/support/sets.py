@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import rel_entr
 
-from prmdsl.arrays import members
-from prmdsl.learning.rows import add, new_rows
+from prmdsl.learners.counting.rows import add, new_rows
+from prmdsl.support.arrays import members
 
 
 def empty_rows(count, outcomes, share):

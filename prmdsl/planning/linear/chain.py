@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Array, Floats, unsigned
-from prmdsl.cores import in_blocks
-from prmdsl.jit import kernel, natural
+from prmdsl.support.arrays import Array, Floats, unsigned
+from prmdsl.support.cores import in_blocks
+from prmdsl.support.jit import kernel, natural
 
 # Where the LU is complete, as on a line, the last pivot is only the leak, and mostly rounding.
 _SMALLEST_PIVOT = 1e-6

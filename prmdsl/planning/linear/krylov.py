@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.arrays import Floats
-from prmdsl.jit import kernel
 from prmdsl.planning.linear.lu import Solver
+from prmdsl.support.arrays import Floats
+from prmdsl.support.jit import kernel
 
 
 class Attempt(NamedTuple):

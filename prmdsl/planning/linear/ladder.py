@@ -6,12 +6,12 @@ The preconditioners form a ladder. A solve climbs a rung when the present one is
 import enum
 from collections.abc import Callable
 
-from prmdsl.arrays import Floats
-from prmdsl.errors import ConvergenceError
 from prmdsl.planning.linear.chain import Chain, IncompleteLU
 from prmdsl.planning.linear.krylov import Attempt, bicgstab
 from prmdsl.planning.linear.lu import Solver, is_thin
 from prmdsl.planning.linear.multigrid import by_lu, multigrid
+from prmdsl.support.arrays import Floats
+from prmdsl.support.errors import ConvergenceError
 
 
 class Rung(enum.Enum):

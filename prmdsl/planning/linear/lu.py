@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from prmdsl.arrays import Floats, Ints, starts_of
-from prmdsl.errors import ConvergenceError
+from prmdsl.support.arrays import Floats, Ints, starts_of
+from prmdsl.support.errors import ConvergenceError
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 

@@ -8,10 +8,10 @@ the time that a run spends in each: then the fast moves within it cancel.
 import numpy as np
 from scipy import sparse
 
-from prmdsl.arrays import Floats, Ints, owners
-from prmdsl.jit import kernel
 from prmdsl.planning.linear.chain import Chain, IncompleteLU
 from prmdsl.planning.linear.lu import Solver, bias_solver, factorise
+from prmdsl.support.arrays import Floats, Ints, owners
+from prmdsl.support.jit import kernel
 
 _COARSEST = 300
 # A move is likely if it has this share of the probability of its state's likeliest.

@@ -1,0 +1,1 @@
+"""Asks Storm about a model."""

@@ -1,0 +1,1 @@
+"""Other tools' formats: PRISM, DRN, NumPy, Graphviz and reward_machines."""

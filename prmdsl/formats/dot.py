@@ -1,0 +1,30 @@
+"""The machine in Graphviz's DOT language."""
+
+from prmdsl.formats.edges import CAPTION, machine_edges, start_state, state_titles
+from prmdsl.model.model import Model
+
+
+def _quoted(*lines: str) -> str:
+    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": " "})
+    return '"' + "\\n".join(line.translate(escapes) for line in lines) + '"'
+
+
+def to_dot(model: Model) -> str:
+    lines = [
+        "digraph machine {",
+        f"  label={_quoted(model.name, CAPTION)};",
+        "  rankdir=LR;",
+        "  node [shape=box, style=rounded];",
+        '  start [shape=point, label=""];',
+        *(
+            f"  q{index} [label={_quoted(title)}];"
+            for index, title in enumerate(state_titles(model))
+        ),
+        f"  start -> q{start_state(model)};",
+        *(
+            f"  q{e.source} -> q{e.target} [label={_quoted(*e.lines)}];"
+            for e in machine_edges(model)
+        ),
+        "}",
+    ]
+    return "\n".join(lines) + "\n"

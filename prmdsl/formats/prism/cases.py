@@ -1,0 +1,156 @@
+"""Turns first-match rules into cases with disjoint guards, since PRISM picks among overlaps."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from prmdsl.compiler.evaluation import Evaluator
+from prmdsl.compiler.firing import ELSE_DUST, first_matches, probabilities
+from prmdsl.formats.prism import text
+from prmdsl.formats.prism.text import Text
+from prmdsl.formats.prism.translator import Translator
+from prmdsl.language import terms
+from prmdsl.language.program import Outcome, Reward, Rule, Update
+from prmdsl.language.terms import Slot, Term
+from prmdsl.support.arrays import Ints
+
+# PRISM rejects a sum that is off by 5e-12.
+_LARGEST_SUM_ERROR = 1e-13
+
+
+class Amount(NamedTuple):
+    """A number in PRISM's words, and its value if that is the same in every state."""
+
+    text: Text
+    value: Fraction | None = None
+
+    @staticmethod
+    def exactly(value: Fraction | int) -> "Amount":
+        return Amount(text.number(value), Fraction(value))
+
+    def times(self, other: "Amount") -> "Amount":
+        if self.value is not None and other.value is not None:
+            return Amount.exactly(self.value * other.value)
+        if self.value == 0:
+            return self
+        return other if other.value == 0 else Amount(text.times(self.text, other.text))
+
+    def plus(self, shift: Fraction) -> "Amount":
+        if self.value is not None:
+            return Amount.exactly(self.value + shift)
+        return Amount(text.plus(self.text, text.number(shift))) if shift else self
+
+
+class Branch(NamedTuple):
+    """An outcome. It can happen in `rows`, and `possible` says in PRISM's words where that is."""
+
+    probability: Amount
+    possible: Text
+    updates: tuple[Update, ...]
+    mean_reward: Amount
+    rows: Ints
+
+
+class Case(NamedTuple):
+    guard: Text
+    branches: list[Branch]
+
+
+def _specialised(rule: Rule, replacements: Mapping[Slot, Term]) -> Rule:
+    def replace(term: Term) -> Term:
+        return terms.substitute(term, replacements)
+
+    def outcome(old: Outcome) -> Outcome:
+        reward = old.reward and Reward(
+            old.reward.distribution, tuple(map(replace, old.reward.parameters)), old.reward.span
+        )
+        updates = tuple(Update(u.variable, replace(u.value), u.span) for u in old.updates)
+        return Outcome(old.probability and replace(old.probability), updates, reward, old.span)
+
+    guard = replace(rule.guard)
+    outcomes = () if guard.is_constant and not guard.value else tuple(map(outcome, rule.outcomes))
+    return dataclasses.replace(
+        rule, guard=guard, condition=replace(rule.condition), outcomes=outcomes
+    )
+
+
+def cases(
+    rules: Sequence[Rule],
+    replacements: Mapping[Slot, Term],
+    domain: Evaluator,
+    translate: Translator,
+) -> list[Case]:
+    """One case for each rule that fires in the domain, and one that stays if any row is left."""
+    live = tuple(rule for rule in (_specialised(r, replacements) for r in rules) if rule.outcomes)
+    fired = list(first_matches(live, domain))
+    winner = np.full(len(domain.rows), len(live))
+    for number, rows in fired:
+        winner[rows] = number
+    result = []
+    for number, rows in fired:
+        known_faults = len(domain.faults)
+        holds = domain.everywhere(live[number].guard) | domain.faulty(domain.rows, known_faults)
+        earlier = np.unique(winner[holds & (winner < number)])
+        unless = [text.negation(translate(live[i].guard)) for i in earlier]
+        guard = text.all_of(*unless, translate(live[number].guard))
+        result.append(Case(guard, _branches(live[number], domain, rows, translate)))
+    if len(rows := np.flatnonzero(winner == len(live))):
+        guard = text.all_of(*(text.negation(translate(live[i].guard)) for i, _ in fired))
+        stay = Branch(Amount.exactly(1), text.TRUE, (), Amount.exactly(0), rows)
+        result.append(Case(guard, [stay]))
+    return result
+
+
+def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) -> list[Branch]:
+    values = np.array(probabilities(rule, domain, rows))
+    if (values == values[:, :1]).all():
+        amounts = [Amount.exactly(part) for part in text.summing_to_one(values[:, 0].tolist())]
+        possible = [text.TRUE] * len(amounts)
+    else:
+        amounts, possible = _varying(rule, domain, rows, translate)
+    return [
+        Branch(amount, where, outcome.updates, _mean(outcome.reward, translate), rows[value > 0])
+        for outcome, amount, where, value in zip(
+            rule.outcomes, amounts, possible, values, strict=True
+        )
+        if value.any()
+    ]
+
+
+def _varying(
+    rule: Rule, domain: Evaluator, rows: Ints, translate: Translator
+) -> tuple[list[Amount], list[Text]]:
+    """The probabilities of a rule that read the state, and where each is positive."""
+    stated = [outcome.probability for outcome in rule.outcomes if outcome.probability]
+    parts = [translate.amount(term) for term in stated]
+    values = [domain.value(term, rows) for term in stated]
+    if len(stated) < len(rule.outcomes):
+        parts.append(text.plus(Text("1"), text.chain("+", text.SUM, parts), "-"))
+        rest = 1 - np.sum(values, axis=0)
+        values.append(np.where(rest > ELSE_DUST, rest, 0))
+    possible = [text.TRUE] * len(parts)
+    for index, (part, value) in enumerate(zip(parts, values, strict=True)):
+        if (value <= 0).any():  # Rounding must not turn a 0 into a transition.
+            dust = min(ELSE_DUST, value[value > 0].min(initial=1) / 2)
+            possible[index] = text.compare(part, ">", text.number(text.fraction(float(dust))))
+            parts[index] = text.choice(possible[index], part, text.ZERO)
+    if (np.abs(np.sum(values, axis=0) - 1) > _LARGEST_SUM_ERROR).any():
+        total = text.chain("+", text.SUM, parts)
+        parts = [text.times(part, total, "/") for part in parts]
+    return [Amount(part) for part in parts], possible
+
+
+def _mean(reward: Reward | None, translate: Translator) -> Amount:
+    if reward is None:
+        return Amount.exactly(0)
+    mean, span = reward.parameters[0], reward.span
+    if reward.distribution in ("uniform", "beta"):
+        total = terms.apply("sum", reward.parameters, span)
+        ratio = [mean, total] if reward.distribution == "beta" else [total, terms.constant(2, span)]
+        mean = terms.apply("/", ratio, span)
+    if mean.is_constant:
+        return Amount.exactly(text.fraction(float(mean.value)))
+    return Amount(translate.amount(mean))

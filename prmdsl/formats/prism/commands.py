@@ -1,0 +1,131 @@
+"""The commands and rewards of an export. One PRISM step is one step of the model.
+
+Labels on (o, a) allow two modules that synchronise on the action. A label that reads `next`
+correlates the two moves, so then one module makes both.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from prmdsl.formats.prism import text
+from prmdsl.formats.prism.cases import Amount, Branch, Case, cases
+from prmdsl.formats.prism.text import Text
+from prmdsl.formats.prism.translator import Translator
+from prmdsl.language import terms
+from prmdsl.language.program import Update
+from prmdsl.language.terms import Slot, Term
+from prmdsl.support.arrays import Ints
+
+_LINE_WIDTH = 100
+
+
+class Payment(NamedTuple):
+    action: str
+    guard: Text
+    probability: Amount
+    mean_reward: Amount
+
+
+@dataclass
+class Commands:
+    """With `next`, every command is in `world`."""
+
+    translate: Translator
+    world: list[str] = field(default_factory=list)
+    machine: list[str] = field(default_factory=list)
+    payments: list[Payment] = field(default_factory=list)
+
+    def add_action(self, index: int, allowed: Text) -> None:
+        translate, model = self.translate, self.translate.model
+        program, action = model.program, translate.names.actions[index]
+        chosen = {Slot(program.action): terms.constant(index, program.action.span, program.action)}
+        observations = translate.on_observations(np.arange(len(model.world.states)))
+        for case in cases(program.world.rules, chosen, observations, translate):
+            if program.reads_next:
+                outcomes = self._joint(action, case, chosen)
+            else:
+                outcomes = [(b.probability, self._effects(b)) for b in case.branches]
+            self.world.append(self._command(action, text.all_of(allowed, case.guard), outcomes))
+        if not program.reads_next:
+            for case in self._machine_cases(chosen, np.arange(len(model.closed))):
+                outcomes = [(b.probability, self._effects(b)) for b in case.branches]
+                self.machine.append(self._command(action, case.guard, outcomes))
+                for branch in case.branches:
+                    guard = text.all_of(case.guard, branch.possible)
+                    self.payments.append(
+                        Payment(action, guard, branch.probability, branch.mean_reward)
+                    )
+
+    def _machine_cases(self, known: dict[Slot, Term], states: Ints) -> list[Case]:
+        program = self.translate.model.program
+        labels = {}
+        for label in program.labels:
+            condition = terms.substitute(label.condition, known)
+            if condition is label.condition:
+                condition = terms.apply("let", [condition], condition.span, label.variable.name)
+            labels[Slot(label.variable)] = condition
+        domain = self.translate.on_states(states)
+        return cases(program.machine.rules, labels, domain, self.translate)
+
+    def _after(self, branch: Branch, action: str) -> dict[Slot, Term]:
+        """Each variable of the next observation, in terms of the present one."""
+        variables = self.translate.model.program.world.variables
+        after = {Slot(v, True): terms.read(Slot(v), v.span) for v in variables}
+        for update in branch.updates:
+            name = f"{update.variable.name}_after_{action}"
+            value = _whole(update)
+            after[Slot(update.variable, True)] = terms.apply("let", [value], update.span, name)
+        return after
+
+    def _joint(
+        self, action: str, case: Case, chosen: dict[Slot, Term]
+    ) -> list[tuple[Amount, list[str]]]:
+        outcomes = []
+        observation = self.translate.model.product.observation
+        for move in case.branches:
+            states = np.flatnonzero(np.isin(observation, move.rows))
+            replies = self._machine_cases(chosen | self._after(move, action), states)
+            for reply in replies:
+                when = text.all_of(move.possible, reply.guard if len(replies) > 1 else text.TRUE)
+                for branch in reply.branches:
+                    both = move.probability.times(branch.probability)
+                    guard = text.all_of(case.guard, when, branch.possible)
+                    self.payments.append(Payment(action, guard, both, branch.mean_reward))
+                    guarded = Amount(text.choice(when, both.text, text.ZERO))
+                    outcomes.append((guarded, self._effects(move) + self._effects(branch)))
+        return outcomes
+
+    def _effects(self, branch: Branch) -> list[str]:
+        """Storm applies a synchronised update even at probability 0, so it must stay in range."""
+        effects = []
+        for update in branch.updates:
+            name, value = (
+                self.translate.names.variable[update.variable],
+                self.translate(_whole(update)),
+            )
+            if update.variable.kind == "int" and not update.value.is_constant:
+                value = text.choice(branch.possible, value, Text(name))
+            effects.append(f"({name}'={value.within(text.SUM)})")
+        return effects
+
+    def _command(self, action: str, guard: Text, outcomes: list[tuple[Amount, list[str]]]) -> str:
+        parts = []
+        for probability, effects in outcomes:
+            weight, update = probability.text.within(text.PRODUCT), " & ".join(effects) or "true"
+            parts.append(update if weight == "1" and len(outcomes) == 1 else f"{weight}:{update}")
+        head = f"  [{action}] {guard.within(text.OR)} ->"
+        if len(head) + sum(map(len, parts)) <= _LINE_WIDTH:
+            return f"{head} {' + '.join(parts)};"
+        return f"{head}\n      " + "\n    + ".join(parts) + ";"
+
+
+def _whole(update: Update) -> Term:
+    """PRISM wants an integer type, even where the value is known to be whole."""
+    value, span = update.value, update.span
+    if value.type != "real":
+        return value
+    return terms.apply(
+        "floor", [terms.apply("sum", [value, terms.constant(0.5, span)], span)], span
+    )

@@ -1,1 +1,0 @@
-"""Other tools' formats: PRISM, Storm, NumPy, Graphviz, reward_machines and pictures."""

@@ -1,0 +1,1 @@
+"""The learners. None of them can reach the true model."""

@@ -1,0 +1,65 @@
+"""Moves a sweep from one context to the next, at the cost of the labels that change.
+
+`tops` is a tournament over the next observations: entry `O + o'` is the most that o' can be worth,
+and entry `i` below O is the greater of entries `2i` and `2i + 1`. So entry 1 is the best of all.
+"""
+
+from collections.abc import Callable
+
+from prmdsl.learners.counting.layout import EVERY, Plan
+from prmdsl.learners.counting.optimism import Optimism, Work
+from prmdsl.learners.counting.values import rank_values
+from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.jit import helper, natural
+
+
+@helper
+def _relabel(plan: Plan, context: int, machine_row: Ints) -> int:
+    """Brings `machine_row` up to date, and gives how many entries it wrote."""
+    first, end = natural(plan.first_change[context]), natural(plan.end_change[context])
+    q = plan.context_machine_state[context]
+    if plan.change_following[first] == EVERY:
+        row = plan.machine_row[q, plan.change_label[first]]
+        for following in range(len(machine_row)):
+            machine_row[following] = row
+        return len(machine_row)
+    for change in range(first, end):
+        machine_row[plan.change_following[change]] = plan.machine_row[q, plan.change_label[change]]
+    return end - first
+
+
+@helper
+def _play_all(tops: Floats) -> None:
+    for node in range(len(tops) // 2 - 1, 0, -1):
+        tops[natural(node)] = max(tops[natural(2 * node)], tops[natural(2 * node + 1)])
+
+
+@helper
+def _replay_above(tops: Floats, node: int) -> None:
+    while node > 1:
+        node //= 2
+        tops[node] = max(tops[2 * node], tops[2 * node + 1])
+
+
+def entering(optimism: Optimism) -> Callable[[Work, int, Floats], None]:
+    look, ranked = optimism.look, optimism.ranks_ahead
+
+    @helper
+    def enter(work: Work, context: int, tops: Floats) -> None:
+        plan, observations = work.plan, len(work.machine_row)
+        first, changed = plan.first_change[context], _relabel(plan, context, work.machine_row)
+        afresh = changed >= observations
+        # One loop serves both cases, since a second call of `look` is slow to compile.
+        for index in range(min(changed, observations)):
+            following = natural(index if afresh else plan.change_following[first + index])
+            tops[natural(observations + following)] = look(work, following)
+        if afresh:
+            _play_all(tops)
+        else:
+            for index in range(changed):
+                _replay_above(tops, observations + plan.change_following[first + index])
+        work.ahead.top[0] = tops[1]
+        if ranked:
+            rank_values(work.ahead, 0)
+
+    return enter

@@ -1,0 +1,93 @@
+"""The L1 ball of Weissman's inequality, made time-uniform by the Laplace method.
+
+radius = sqrt(2/n * (1 + 1/n) * log(sqrt(n + 1) * (2^m - 2) / d))
+
+The best distribution in the ball moves mass `moved = radius / 2` from the worst values to the top
+one. With few outcomes it is quicker to try each value as the cut than to sort them:
+
+    min over cut  of  moved * (top - cut) + sum p_i max(cut, v_i)
+"""
+
+import math
+
+from prmdsl.learners.counting.rows import Rows, entries, fill_frequencies
+from prmdsl.learners.counting.sets import ConfidenceSet
+from prmdsl.learners.counting.values import Scratch, Values, sort_scratch
+from prmdsl.support.jit import helper, natural
+
+_FEW_OUTCOMES = 6
+
+
+@helper
+def fit(rows: Rows, row: int) -> bool:
+    n, m = rows.visits[row], rows.possible[row]
+    log_subsets = m * math.log(2) + math.log1p(-(2.0 ** (1.0 - m)))  # 2^m itself overflows.
+    logarithm = math.log(n + 1) / 2 + log_subsets + rows.log_inverse_share[row]
+    rows.radius[row] = math.sqrt(2 / n * (1 + 1 / n) * logarithm)
+    fill_frequencies(rows, row)
+    return bool(rows.radius[row] < 2)
+
+
+@helper
+def shifted_mean(scratch: Scratch, size: int, radius: float, top: float) -> float:
+    """The mean of the listed values, once `radius / 2` of the worst mass has moved to `top`."""
+    moved = radius / 2
+    if moved >= 1:
+        return top
+    if size <= _FEW_OUTCOMES:
+        least = math.inf
+        for index in range(size):
+            cut = scratch.key[index]
+            total = moved * (top - cut)
+            for other in range(size):
+                total += scratch.mass[other] * max(cut, scratch.key[other])
+            least = min(least, total)
+        return float(least)
+    total = 0.0
+    sort_scratch(scratch, size)
+    for place in range(size - 1, -1, -1):
+        key, mass = scratch.key[scratch.order[place]], scratch.mass[scratch.order[place]]
+        total += mass * key + min(max(moved, 0.0), mass) * (top - key)
+        moved -= mass
+    return float(total)
+
+
+@helper
+def _padded(rows: Rows, row: int, index: int, values: Values, vector: int) -> tuple[float, float]:
+    """The value and the mass of a row's outcome. Past the row's end, the last one has no mass."""
+    entry = natural(rows.start[row] + min(index, rows.size[row] - 1))
+    mass = rows.weight[entry] if index < rows.size[row] else 0.0
+    return values.value[vector, rows.outcome[entry]], mass
+
+
+@helper
+def _shifted_mean_of_three(rows: Rows, row: int, values: Values, vector: int) -> float:
+    """Most rows are this short, and without loops they take half the time."""
+    a, p = _padded(rows, row, 0, values, vector)
+    b, q = _padded(rows, row, 1, values, vector)
+    c, r = _padded(rows, row, 2, values, vector)
+    moved, top = rows.radius[row] / 2, values.top[vector]
+    return float(
+        min(
+            moved * (top - a) + p * a + q * max(a, b) + r * max(a, c),
+            moved * (top - b) + p * max(a, b) + q * b + r * max(b, c),
+            moved * (top - c) + p * max(a, c) + q * max(b, c) + r * c,
+        )
+    )
+
+
+@helper
+def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
+    if rows.radius[row] >= 2:
+        return float(values.top[vector])
+    if rows.size[row] <= 3:
+        return _shifted_mean_of_three(rows, row, values, vector)
+    size = 0
+    for entry in entries(rows, row):
+        scratch.key[size] = values.value[vector, rows.outcome[entry]]
+        scratch.mass[size] = rows.weight[entry]
+        size += 1
+    return shifted_mean(scratch, size, rows.radius[row], values.top[vector])
+
+
+L1 = ConfidenceSet("l1", fit, maximum)

@@ -1,1 +1,0 @@
-"""Learners: counts, confidence sets, optimistic planning and episodes."""

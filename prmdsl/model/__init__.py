@@ -1,0 +1,1 @@
+"""A compiled model, its policies, and what a learner is told about it."""

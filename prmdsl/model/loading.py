@@ -1,0 +1,93 @@
+"""The two ways to get a model: from a file, and from text."""
+
+import contextlib
+import gc
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from prmdsl.compiler.communication import decide
+from prmdsl.compiler.faults import FaultLog
+from prmdsl.compiler.lints import lint
+from prmdsl.compiler.product import assemble_product, compile_product
+from prmdsl.compiler.world import compile_world
+from prmdsl.language import limits
+from prmdsl.language.checker import check
+from prmdsl.language.diagnostics import Diagnostic, ModelError, Report, Source
+from prmdsl.language.includes import gather
+from prmdsl.model.model import Model
+from prmdsl.support.errors import InputError, whole_number
+from prmdsl.support.files import PathLike, read_text, tidy
+
+
+def load(
+    path: PathLike, params: Mapping[str, float] | None = None, *, max_states: int = limits.STATES
+) -> Model:
+    """Compiles a `.prm` file. Raises ModelError with every mistake that it finds."""
+    try:
+        text = read_text(path, limits.FILE_BYTES)
+    except InputError as error:
+        raise ModelError([Diagnostic("error", str(error), str(path))]) from None
+    return _compile(Source(str(path), text), Path(path), params, max_states)
+
+
+def loads(
+    text: str, params: Mapping[str, float] | None = None, *, max_states: int = limits.STATES
+) -> Model:
+    """Compiles a model's text. Its includes are relative to the current folder."""
+    if len(text) > limits.FILE_BYTES:
+        message = f"the text is larger than the limit of {limits.FILE_BYTES >> 20} MB"
+        raise ModelError([Diagnostic("error", message, "<text>")])
+    return _compile(Source("<text>", tidy(text)), None, params, max_states)
+
+
+def _override(name: str, value: object) -> bool | int | float:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return float(value)
+    raise InputError(
+        f"cannot set `{name}` to {value!r}: it must be a finite number or a truth value"
+    )
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A long file makes millions of lasting objects, which the collector would keep scanning."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
+def _compile(
+    source: Source, path: Path | None, params: Mapping[str, float] | None, max_states: int
+) -> Model:
+    max_states = whole_number("max_states", max_states, 1, 2**31 - 1)
+    try:
+        overrides = {tidy(str(k)): _override(k, v) for k, v in (params or {}).items()}
+    except InputError as error:
+        raise ModelError([Diagnostic("error", str(error), source.name)]) from None
+    report = Report()
+    log = FaultLog(report)
+    try:
+        program = check(source, gather(source, path, report), overrides, report)
+        world = compile_world(program, max_states, log)
+        machine, machine_state, observation = compile_product(program, world, max_states, log)
+    except ModelError as error:  # A limit stops the work, but what was found before still counts.
+        raise ModelError(dict.fromkeys([*report.diagnostics, *error.diagnostics])) from None
+    report.raise_errors()
+    product = assemble_product(program, world, machine, machine_state, observation, max_states)
+    communication, closed = decide(program, world, machine, product, report)
+    lint(program, world, machine, product, report)
+    name = path.name if path else source.name
+    return Model(name, product, communication, report.diagnostics, program, world, machine, closed)

@@ -1,0 +1,127 @@
+"""A compiled model."""
+
+import functools
+import hashlib
+import json
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from prmdsl.compiler.communication import Communication
+from prmdsl.compiler.tables import Machine, Product, World
+from prmdsl.language.diagnostics import Diagnostic, ModelError
+from prmdsl.language.program import Program
+from prmdsl.model.labelling import learners_view
+from prmdsl.model.structure import Structure
+from prmdsl.support.arrays import Mask
+from prmdsl.support.summary import Summarised
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Summarised):
+    """docs/python.md lists the public attributes. The others may change."""
+
+    name: str
+    product: Product
+    communication: Communication
+    diagnostics: tuple[Diagnostic, ...]
+    program: Program
+    world: World
+    machine: Machine
+    closed: Mask
+
+    @property
+    def params(self) -> dict[str, bool | int | float]:
+        return dict(self.program.parameters)
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        return self.program.action.values
+
+    @functools.cached_property
+    def observation_names(self) -> tuple[str, ...]:
+        return tuple(map(self.program.world.name, self.world.states.tolist()))
+
+    @functools.cached_property
+    def machine_state_names(self) -> tuple[str, ...]:
+        return tuple(map(self.program.machine.name, self.machine.states.tolist()))
+
+    @functools.cached_property
+    def label_names(self) -> tuple[tuple[str, ...], ...]:
+        """The propositions in each label that the world can show."""
+        names = [label.variable.name for label in self.program.labels]
+        return tuple(tuple(names[i] for i in np.flatnonzero(s)) for s in self.world.label_sets)
+
+    def state_names(self, state: int) -> tuple[str, str]:
+        """The machine state and the observation of a product state."""
+        return (
+            self.machine_state_names[self.product.machine_state[state]],
+            self.observation_names[self.product.observation[state]],
+        )
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {
+            "observations": len(self.world.states),
+            "actions": self.world.actions,
+            "machine_states": len(self.machine.states),
+            "product_states": len(self.closed),
+        }
+
+    def require_communication(self) -> None:
+        if self.communication == "not communicating":
+            raise ModelError(d for d in self.diagnostics if d.severity == "error")
+
+    @functools.cached_property
+    def _learners_view(self) -> tuple[Structure, sparse.csr_array]:
+        self.require_communication()
+        return learners_view(self.program, self.world, self.machine, self.product, self.closed)
+
+    @property
+    def structure(self) -> Structure:
+        """What a learner may know."""
+        return self._learners_view[0]
+
+    @property
+    def machine_transitions(self) -> sparse.csr_array:
+        """The true tau, for the learners that are told it."""
+        return self._learners_view[1]
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A hash of the names and tables, which comments and layout do not change.
+
+        Saved results hold it, so what goes into it must stay as it is.
+        """
+        world, machine = self.world, self.machine
+        names = (
+            self.action_names,
+            self.observation_names,
+            self.machine_state_names,
+            self.label_names,
+        )
+        digest = hashlib.sha256(json.dumps([names, self.product.start]).encode())
+        rows = world.transitions.indptr, world.transitions.indices, world.label
+        pairs = (
+            machine.pairs,
+            machine.rule >= 0,
+            machine.starts,
+            machine.target,
+            machine.rewards.kind,
+        )
+        for integers in (*rows, *pairs):
+            digest.update(integers.astype("<i8").tobytes())
+        for reals in (world.transitions.data, machine.probability, *machine.rewards[1:]):
+            fraction, exponent = np.frexp(reals)  # The last bits may differ between machines.
+            digest.update(np.ldexp(fraction.round(12) + 0.0, exponent).astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def summary(self) -> dict[str, str]:
+        facts = {"model": self.name}
+        if self.params:
+            facts["parameters"] = ", ".join(
+                f"{k} = {str(v).lower()}" for k, v in self.params.items()
+            )
+        facts |= {name.replace("_", " "): f"{size:,}" for name, size in self.sizes.items()}
+        return facts | {"communication": self.communication}

@@ -1,0 +1,1 @@
+"""Machines, policies and regret curves, drawn with Matplotlib alone."""

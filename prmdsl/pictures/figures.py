@@ -1,0 +1,53 @@
+"""One look for every picture, and writing one to a file."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from prmdsl.support.errors import InputError
+from prmdsl.support.files import PathLike, check_writable, writing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000")
+_FORMATS = ("png", "svg", "pdf")
+
+
+def check_picture_path(path: PathLike) -> str:
+    """The format that the path asks for."""
+    check_writable(path)
+    kind = Path(path).suffix[1:].lower()
+    if kind not in _FORMATS:
+        raise InputError(f"cannot write {path}: a picture's name ends in .png, .svg or .pdf")
+    return kind
+
+
+@contextlib.contextmanager
+def figure_file(path: PathLike, inches: tuple[float, float]) -> Iterator["Figure"]:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    kind = check_picture_path(path)
+    with matplotlib.rc_context():
+        matplotlib.rcParams.update(
+            {
+                "font.size": 9,
+                "axes.spines.top": False,
+                "axes.spines.right": False,
+                "pdf.fonttype": 42,  # Publishers refuse the default Type 3 fonts.
+                "svg.hashsalt": "prmdsl",
+                "text.usetex": False,
+            }
+        )
+        figure = Figure(inches, layout="constrained")
+        yield figure
+        for text in [
+            *figure.texts,
+            *(t for axes in figure.axes for t in (*axes.texts, axes.title)),
+        ]:
+            text.set_parse_math(False)  # A `$` from a user's file is a dollar sign.
+        with writing(path) as file:
+            figure.savefig(file, format=kind, dpi=min(200, 8000 / max(inches)))

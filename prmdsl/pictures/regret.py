@@ -1,0 +1,77 @@
+"""Regret curves with confidence bands."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from prmdsl.experiments.results import LearningResult
+from prmdsl.experiments.statistics import by_learner, mean_and_margin
+from prmdsl.learners.catalogue import LEARNERS
+from prmdsl.pictures.figures import PALETTE, figure_file
+from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.files import PathLike
+
+_DASHES = {"ucrl-rm": (0, (5, 2)), "ucrl2": (0, (1.2, 1.4))}
+_MARKERS = "os^DvP*X<>h"
+_COLOURS = {"l1": 0, "ucrl2": 0, "b": 1, "kl": 2, "nested": 3, "prm": 4}
+
+
+def line_style(algorithm: str) -> dict[str, Any]:
+    """Colour tells the set, dashes what the learner knows, and markers tell them apart in grey."""
+    dashes = next((d for prefix, d in _DASHES.items() if algorithm.startswith(prefix)), "solid")
+    number = list(LEARNERS).index(algorithm) if algorithm in LEARNERS else -1
+    colour = PALETTE[_COLOURS.get(algorithm.split("-")[-1], 5)]
+    return {"color": colour, "linestyle": dashes, "marker": _MARKERS[number], "markersize": 4.5}
+
+
+def _marked(steps: Ints, shift: float, log: bool) -> list[int]:
+    """Five points, evenly along the axis. Matplotlib's own choice crowds a jagged stretch."""
+    places = np.log(steps) if log else steps
+    return list(np.searchsorted(places, places[-1] * (0.03 + 0.19 * (np.arange(5) + shift))))
+
+
+def draw_curves(axes: Axes, curves: dict[str, tuple[Ints, list[Floats]]], log: bool) -> None:
+    """For each learner, the mean of its runs at its steps, in a band."""
+    positive = False
+    for index, (algorithm, (steps, runs)) in enumerate(curves.items()):
+        mean, margin = mean_and_margin(runs)
+        style, marked = line_style(algorithm), _marked(steps, index / len(curves), log)
+        axes.plot(steps, mean, label=algorithm, linewidth=1.4, markevery=marked, **style)
+        if margin is not None:
+            band = mean - margin, mean + margin
+            axes.fill_between(steps, *band, color=style["color"], alpha=0.18, linewidth=0)
+        positive |= bool((mean > 0).any())
+    axes.margins(x=0)
+    axes.grid(alpha=0.25, linewidth=0.5)
+    if log:
+        axes.set_xscale("log")
+        if positive:
+            axes.set_yscale("log", nonpositive="clip")  # A mask would tear the bands.
+    else:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, log: bool) -> None:
+    """Regret, and beside it gap regret, which has far less noise."""
+    groups = by_learner(results)
+    order = [name for name in LEARNERS if name in groups] + sorted(groups.keys() - LEARNERS.keys())
+    counts = sorted({len(group) for group in groups.values()})
+    with figure_file(path, (7.2, 3.1 + 0.2 * ((len(order) + 3) // 4))) as figure:
+        panels = figure.subplots(1, 2)
+        for axes, curve, name in zip(
+            panels, ("regret_curve", "gap_regret_curve"), ("Regret", "Gap regret"), strict=True
+        ):
+            curves = {
+                key: (groups[key][0].checkpoints, [getattr(run, curve) for run in groups[key]])
+                for key in order
+            }
+            draw_curves(axes, curves, log)
+            axes.set(xlabel="Steps", ylabel=name)
+        runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+        method = "one run" if counts == [1] else f"mean of {runs} runs, with 95% intervals"
+        figure.suptitle(f"{title} ({method})", fontsize="medium")
+        handles = panels[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False, handlelength=3)

@@ -1,0 +1,165 @@
+import math
+
+import numpy as np
+import pytest
+
+import prmdsl
+from prmdsl.experiments.results import Problem, Settings
+from prmdsl.experiments.run import Run, run_learner
+from prmdsl.learners.catalogue import LEARNERS
+from prmdsl.learners.counting import planner
+from prmdsl.learners.counting.family import RECIPES
+from tests.support.models import REFERENCE, each_reference, load, load_reference, path_of, small
+
+
+def test_every_named_learner_has_a_recipe():
+    assert list(LEARNERS) == list(RECIPES)
+
+
+@pytest.mark.parametrize("name", REFERENCE["learning"][0]["gap_regret"])
+@each_reference(REFERENCE["learning"])
+def test_reference_regret(entry, name):
+    problem, steps = Problem.of(load_reference(entry)), entry["steps"]
+    runs = 2 if problem.product.rewards.size > 200 else 10  # The larger models vary little.
+    results = [run_learner(problem, name, Settings(steps), run) for run in range(runs)]
+    ratio = np.mean([result.gap_regret for result in results]) / entry["gap_regret"][name]
+    assert ratio < 0.75 if name.endswith("kl") else 0.75 <= ratio <= 1.25
+    if name in ("ucrl-prm-l1", "ucrl-prm-b"):
+        known = problem.structure
+        rows = known.observations * known.actions, known.machine_states * known.most_relevant_labels
+        assert max(result.episodes for result in results) <= sum(
+            n * math.log2(8 * steps / n) for n in rows
+        )
+
+
+@pytest.mark.parametrize("unknown_rewards", [False, True])
+@pytest.mark.parametrize("name", LEARNERS)
+def test_regret_stays_small_on_the_hard_cases(name, unknown_rewards):
+    for case in ("periodic", "slow_mixing", "unreachable_prize", "warm_up"):
+        steps = 3000 if (case, name) == ("slow_mixing", "psrl-prm") else 100_000
+        result = prmdsl.learn(load(case), name, steps, unknown_rewards=unknown_rewards)
+        assert result.gap_regret < 0.005 * steps, case
+        if case != "slow_mixing":  # Its bias span is larger than the run is long.
+            assert abs(result.regret) < 0.01 * steps, case
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_labels_that_read_next_and_random_rewards_are_learned(name):
+    for model, unknown_rewards in ((load("lower_bound", Q=3), False), (load("courier"), True)):
+        steps = 500_000 if name == "psrl-prm" else 10**7
+        result = prmdsl.learn(model, name, steps, unknown_rewards=unknown_rewards)
+        assert result.gap_regret < 0.03 * result.gain * steps
+        assert result.policy_gain > 0.95 * result.gain
+
+
+def test_posterior_sampling_does_not_get_stuck():
+    problem = Problem.of(load("riverswim_patrol"))
+    results = [run_learner(problem, "psrl-prm", Settings(20_000), run) for run in range(50)]
+    assert max(result.gap_regret for result in results) < 0.1 * 20_000 * problem.gain
+
+
+@pytest.mark.parametrize("name", ["ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "ucrl2"])
+@pytest.mark.parametrize("unknown_rewards", [False, True])
+def test_regret_is_in_the_users_units(name, unknown_rewards):
+    def regrets(low, high):
+        text = (
+            path_of("riverswim_patrol")
+            .read_text()
+            .replace("reward 1", f"reward {high}\non any -> stay reward {low}")
+        )
+        text = text.replace(
+            "check_in: returning | else: stay", f"(check_in: returning | else: stay) reward {low}"
+        )
+        model = prmdsl.loads(text)
+        return np.mean(
+            [
+                prmdsl.learn(model, name, 10**5, unknown_rewards=unknown_rewards, run=r).gap_regret
+                for r in range(6)
+            ]
+        )
+
+    assert regrets(-5000, -3976) == pytest.approx(1024 * regrets(0, 1), rel=0.1)
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_planning_goes_on_where_there_is_nothing_to_learn(name):
+    """The first plan is coarse: it takes 0.1 for resting over 1 for every second step."""
+    pay = "idle on goal -> stay reward 0.1\nidle on any -> ready\nready on any -> idle reward 1"
+    model = prmdsl.loads(
+        small("on any -> stay", "rest", pay).replace("states idle", "states idle, ready")
+    )
+    assert prmdsl.learn(model, name, 20_000).gap_regret < 200
+
+
+def test_a_faulty_rule_that_no_run_meets_does_not_lure_a_learner():
+    text = small(
+        "on go -> x = (x + 1) % 5\non rest -> stay",
+        pay="on jumped -> stay reward 1 / 0\non goal -> stay reward 1",
+    )
+    text = text.replace("0..1", "0..4") + "labels { jumped: next(x) == x + 3 }"
+    for name in ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "ucrl-rm-b"):
+        assert prmdsl.learn(prmdsl.loads(text), name, 10**5).gap_regret < 2000
+
+
+@pytest.mark.parametrize("name", ["ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "ucrl2", "psrl-prm"])
+def test_a_bandit_and_a_model_with_no_reward(name):
+    pay = "on goal -> stay reward bernoulli(0.7)\non any -> stay reward normal(0.4, 0.5)"
+    bandit = prmdsl.loads(small("on any -> stay", "rest", pay))
+    assert prmdsl.learn(bandit, name, 10**5).gap_regret == 0
+    assert 0 < prmdsl.learn(bandit, name, 10**5, unknown_rewards=True).gap_regret < 500
+    assert prmdsl.learn(prmdsl.loads(small(pay="")), name, 1000).regret == 0
+
+
+@pytest.mark.parametrize("name", ["ucrl-prm-b", "psrl-prm"])
+def test_the_same_seed_gives_the_same_run(name):
+    first, again, other = (
+        prmdsl.learn(load("courier"), name, 20_000, seed=seed) for seed in (7, 7, 8)
+    )
+    assert first.regret_curve.tolist() == again.regret_curve.tolist() != other.regret_curve.tolist()
+    assert first.policy.tolist() == again.policy.tolist()
+
+
+def test_the_two_regrets_agree_on_average():
+    problem = Problem.of(load("courier"))
+    results = [run_learner(problem, "ucrl-prm-l1", Settings(5000), run) for run in range(100)]
+    differences = [result.regret - result.gap_regret for result in results]
+    assert (
+        abs(np.mean(differences))
+        < 4 * np.std(differences) / 10 + prmdsl.solve(load("courier")).bias_span
+    )
+    assert (np.diff(results[0].gap_regret_curve) >= 0).all()
+    assert 180 <= len(results[0].checkpoints) <= 210
+
+
+def test_memory_follows_the_transitions_seen():
+    run = Run(Problem.of(load("two_rooms")), "ucrl-prm-l1", Settings(10**7), 0)
+    while run.steps < 10**7:
+        run.advance(10**7 - run.steps)
+    assert run.learner.rows.pool_used[0] < 3 * load("two_rooms").world.transitions.nnz
+
+
+def test_hitting_the_cap_on_sweeps_warns(monkeypatch):
+    for limit in ("_MOST_SWEEPS", "_MOST_BACKUPS", "_BACKUPS_PER_CALL"):
+        monkeypatch.setattr(planner, limit, 1)
+    with pytest.warns(RuntimeWarning, match="cap on sweeps"):
+        prmdsl.learn(load("riverswim_patrol"), "ucrl-prm-l1", 10**5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"algorithm": "ucrl-prm-k"}, "did you mean `ucrl-prm-kl`"),
+        ({"steps": 0}, "steps must be at least 1"),
+        ({"steps": 1.5}, "whole number"),
+        ({"delta": 2}, "between 0 and 1"),
+        ({"seed": -1}, "seed must be at least 0"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(prmdsl.PrmdslError, match=message):
+        prmdsl.learn(load("door"), **arguments)
+
+
+def test_a_model_that_does_not_communicate_is_refused():
+    with pytest.raises(prmdsl.ModelError, match="not communicating"):
+        prmdsl.learn(load("trap"))

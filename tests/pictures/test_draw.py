@@ -1,0 +1,58 @@
+import shutil
+
+import pytest
+
+import prmdsl
+from prmdsl.pictures.diagram import Diagram
+from prmdsl.pictures.maps import PolicyPanels
+from tests.support.models import invoke, load, path_of, small
+
+
+@pytest.mark.parametrize("name", ["laundry", "office/deliver", "lower_bound"])
+def test_nothing_in_a_diagram_overlaps(name):
+    diagram = Diagram(load(name))
+    boxes = diagram.states + diagram.labels
+    for index, box in enumerate(boxes):
+        assert all(
+            (abs(box.centre - other.centre) >= box.half + other.half).any()
+            for other in boxes[:index]
+        )
+
+
+def test_arrows_point_the_way_that_actions_move():
+    model = load("laundry")
+    panels = PolicyPanels(model, model.program.world.grid, prmdsl.solve(model).policy)
+    assert panels.directions.tolist() == [[0, -1], [0, 1], [-1, 0], [1, 0]]
+
+
+MAP_WITH_A_KEY = small(
+    "on go -> 0.5: move east | else: move west\non rest -> key = not key",
+    'at("$") and key',
+    top='map """\n@.$\n"""',
+).replace("x: 0..1", "key: bool")
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        (path_of("laundry").read_text(), "basket_back"),
+        (path_of("cycle").read_text().replace("= 8", "= 20"), "q=19"),
+        (MAP_WITH_A_KEY, "idle, key = true"),
+        (small(pay=""), "idle"),
+    ],
+    ids=["laundry", "ring", "key", "no edges"],
+)
+def test_draw(text, shown, tmp_path):
+    (tmp_path / "model.prm").write_text(text)
+    invoke("draw", tmp_path / "model.prm", "-o", tmp_path / "picture.svg")
+    assert f"<!-- {shown} -->" in (tmp_path / "picture.svg").read_text()
+
+
+def test_a_users_text_stays_text(tmp_path):
+    path = shutil.copy(path_of("door"), tmp_path / "<b>$\\nope$.prm")
+    model = prmdsl.load(path)
+    assert "&lt;b&gt;" in model._repr_html_()
+    assert "0.139959" in prmdsl.solve(model)._repr_html_()
+    assert "gap regret" in prmdsl.learn(model, "ucrl2", 100)._repr_html_()
+    invoke("learn", path, "-a", "ucrl2", "--steps", 100, "--plot", tmp_path / "plot.svg")
+    assert "$\\nope$" in (tmp_path / "plot.svg").read_text()
