@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from prmdsl.experiments.run import learn as learn
     from prmdsl.formats.prism.export import to_prism as to_prism
     from prmdsl.language.diagnostics import ModelError as ModelError
-    from prmdsl.learners.counting.learner import make_learner as make_learner
+    from prmdsl.learners.making import make_learner as make_learner
     from prmdsl.model.loading import load as load
     from prmdsl.model.loading import loads as loads
     from prmdsl.model.model import Model as Model
@@ -35,7 +35,7 @@ _HOMES = {
     "load": "model.loading",
     "load_policy": "model.policies",
     "loads": "model.loading",
-    "make_learner": "learners.counting.learner",
+    "make_learner": "learners.making",
     "policy_gain": "planning.gain",
     "save_policy": "model.policies",
     "simulate": "simulation.simulate",

@@ -35,8 +35,8 @@ def export(source: ModelFile, output: str | None, policy: str | None, **formats:
         raise click.UsageError("--dot writes the machine alone; `prmdsl draw` shows a policy")
     if formats["npz"] and output is None and sys.stdout.isatty():
         raise click.UsageError("--npz is binary: give -o FILE, or redirect the output")
-    source.check_output(None if output == "-" else output)
     model = source.load()
+    options.check_output(None if output == "-" else output, model, policy)
     if formats["dot"]:
         deliver(dot.to_dot(model), output)
     else:
@@ -85,7 +85,9 @@ def draw(source: ModelFile, output: str, policy: str | None) -> None:
     from prmdsl.pictures.picture import draw_model
 
     check_picture_path(output)
-    draw_model(source.load(), output, policy)
+    model = source.load()
+    options.check_output(output, model, policy)
+    draw_model(model, output, policy)
     click.echo(f"wrote {output}")
 
 

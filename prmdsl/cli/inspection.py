@@ -46,8 +46,8 @@ def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
     from prmdsl.model import policies
     from prmdsl.planning import gain
 
-    source.check_output(save_policy)
     model = source.load()
+    options.check_output(save_policy, model)
     solution = gain.solve(model)
     if save_policy is not None:
         policies.save_policy(model, solution.policy, save_policy)
@@ -104,7 +104,6 @@ def simulate(
     """Run a policy and compare its reward with its exact gain."""
     from prmdsl.simulation import simulate as simulation
 
-    source.check_output(trace)
     model = source.load()
     with progress_bar("simulating", steps) as advance:
         result = simulation.simulate(model, policy, steps, seed, trace=trace, progress=advance)

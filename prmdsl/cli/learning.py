@@ -1,5 +1,7 @@
 """The commands that learn and plot."""
 
+import contextlib
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,15 +10,18 @@ import click
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import progress_bar, show_json, show_message, show_table
-from prmdsl.learners.catalogue import CAPPED_PLANS, DEFAULT_LEARNERS, LEARNERS
+from prmdsl.learners.catalogue import DEFAULT_LEARNERS, LEARNERS
 from prmdsl.pictures.figures import check_picture_path
 from prmdsl.support.cores import usable_cores
 from prmdsl.support.errors import InputError
+from prmdsl.support.files import printable
 
 if TYPE_CHECKING:
     from prmdsl.experiments.results import LearningResult
 
-_LEARNER_HELP = "\b\nLearners:\n" + "\n".join(f"  {k:19} {v}" for k, v in LEARNERS.items())
+_LEARNER_HELP = "\b\nLearners:\n" + "\n".join(
+    f"  {k:19} {v.description}" for k, v in LEARNERS.items()
+)
 
 
 @click.command(epilog=_LEARNER_HELP)
@@ -28,7 +33,8 @@ _LEARNER_HELP = "\b\nLearners:\n" + "\n".join(f"  {k:19} {v}" for k, v in LEARNE
     type=options.LEARNER,
     multiple=True,
     default=DEFAULT_LEARNERS,
-    help=f"A learner. Repeatable.  [default: {', '.join(DEFAULT_LEARNERS)}]",
+    help=f"A learner below, or your own as FILE.py:Class, with options as in 'NAME(delta=0.1)'. "
+    f"Repeatable.  [default: {', '.join(DEFAULT_LEARNERS)}]",
 )
 @options.steps("1e6", "Steps in each run.")
 @click.option(
@@ -66,28 +72,34 @@ def learn(
     """Learn a model from experience, and measure the regret."""
     from prmdsl.experiments.workers import started_workers
 
-    algorithms = tuple(dict.fromkeys(algorithms))
-    processes = min(jobs or usable_cores(), runs * len(algorithms)) if cluster is None else 0
+    processes = min(jobs or usable_cores(), runs * len(set(algorithms))) if cluster is None else 0
     workers = click.get_current_context().with_resource(started_workers(processes))
 
     # These are slow, so they go after the workers have started.
     from prmdsl.experiments.experiment import run_experiment
     from prmdsl.experiments.results import Settings
     from prmdsl.experiments.store import Store
+    from prmdsl.learners.shipping import Shipment
+    from prmdsl.learners.spec import resolve_all
 
     settings = Settings(**run_settings)
     model = source.load(must_communicate=True)
+    with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
+        learners = resolve_all(algorithms)
     # A picture may go into the folder that --out is about to make.
     inside_out = picture and out and Path(picture).parent == Path(out) and not Path(out).exists()
     if picture is not None and not inside_out:
         check_picture_path(picture)
-    store = None if out is None else Store(out, model, settings)
+        shipments = (learner.home for learner in learners if isinstance(learner.home, Shipment))
+        own_files = (path for shipment in shipments for path, _ in shipment.files.values())
+        options.check_output(picture, model, *own_files)
+    store = None if out is None else Store(out, model, settings, learners)
     if picture and inside_out:
         check_picture_path(picture)
-    with progress_bar("learning", settings.steps * runs * len(algorithms)) as advance:
-        results = run_experiment(
+    with progress_bar("learning", settings.steps * runs * len(learners)) as advance:
+        results, failures = run_experiment(
             model,
-            algorithms,
+            learners,
             runs,
             settings,
             workers=workers,
@@ -96,43 +108,35 @@ def learn(
             progress=advance,
             notify=lambda text: show_message("note", text),
         )
-    for algorithm in dict.fromkeys(result.algorithm for result in results if result.capped_plans):
-        show_message("warning", f"{algorithm}: {CAPPED_PLANS}")
+    for message in failures.values():
+        show_message("error", message)
+    try:  # The picture goes first, since a reader such as `head` may end the output.
+        if picture is not None and results:
+            from prmdsl.pictures.regret import plot_regret
+
+            plot_regret(results, model.name, picture, log)
+    finally:
+        if results:
+            _show_results(results, model.name, as_json)
+    if failures:
+        raise click.exceptions.Exit(1)
+
+
+def _show_results(results: "list[LearningResult]", title: str, as_json: bool) -> None:
+    from prmdsl.experiments import report
+    from prmdsl.experiments.statistics import method_of
+
+    for caveat in report.caveats(results):
+        show_message("warning", caveat)
+    gain, steps = results[0].gain, results[0].steps
     if as_json:
-        figures = [result.figures() for result in results]
-        show_json({"gain": results[0].gain, "steps": settings.steps, "runs": figures})
-    else:
-        each = "one run each" if runs == 1 else f"means of {runs} runs, with 95% intervals"
-        click.echo(
-            f"{model.name}: optimal gain {results[0].gain:.6g}; {settings.steps:,} steps; {each}\n"
-        )
-        _show_results(results)
-    if picture is not None:
-        from prmdsl.pictures.regret import plot_regret
-
-        plot_regret(results, model.name, picture, log)
-
-
-def _show_results(results: "list[LearningResult]") -> None:
-    from prmdsl.experiments.statistics import by_learner, mean_and_margin
-
-    def estimate(values: list[float]) -> str:
-        mean, margin = mean_and_margin(values)
-        size = max(abs(float(mean)), float(margin or 0))
-        style = ",.0f" if 1000 <= size < 1e12 else ".1f" if 10 <= size < 1000 else ".3g"
-        return f"{mean:{style}}" + ("" if margin is None else f" +- {margin:{style}}")
-
-    gain, rows = results[0].gain, []
-    for algorithm, group in by_learner(results).items():
-        last, episodes, seconds = (
-            sum(getattr(result, key) for result in group) / len(group)
-            for key in ("policy_gain", "episodes", "seconds")
-        )
-        regrets = (estimate([getattr(r, key) for r in group]) for key in ("regret", "gap_regret"))
-        # A share of a gain that is not positive would mislead.
-        quality = f"{last / gain:.1%}" if gain > 0 else f"gain {last:.4g}"
-        rows.append((algorithm, *regrets, quality, f"{episodes:,.0f}", f"{seconds:.2f}"))
-    show_table(rows, ("learner", "regret", "gap regret", "last policy", "episodes", "seconds"), 5)
+        show_json({"gain": gain, "steps": steps, "runs": [result.figures() for result in results]})
+        return
+    click.echo(
+        f"{printable(title)}: optimal gain {gain:.6g}; {steps:,} steps; {method_of(results)}\n"
+    )
+    show_table(report.table_rows(results), report.COLUMNS, len(report.COLUMNS) - 1)
+    click.echo(f"\n{report.LEGEND}")
 
 
 @click.command()
@@ -147,12 +151,16 @@ def _show_results(results: "list[LearningResult]") -> None:
 @options.log_axes
 def plot(folder: str, output: str | None, log: bool) -> None:
     """Draw regret curves from the results that `learn --out` saved."""
-    from prmdsl.experiments.store import read_manifest, read_runs
+    from prmdsl.experiments.report import caveats
+    from prmdsl.experiments.saved import read_manifest, read_runs, run_files
     from prmdsl.pictures.regret import plot_regret
 
     results = read_runs(folder)
     if not results:
         raise InputError(f"{folder} holds no finished run yet")
     path = str(Path(folder, "regret.png")) if output is None else output
+    options.check_output(path, None, *map(str, run_files(folder)))
+    for caveat in caveats(list(results.values())):
+        show_message("warning", caveat)
     plot_regret(results.values(), read_manifest(folder)["model"], path, log)
     click.echo(f"wrote {path}")

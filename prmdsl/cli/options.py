@@ -2,7 +2,6 @@
 
 import decimal
 import functools
-import os
 import re
 from collections.abc import Callable
 from fractions import Fraction
@@ -13,9 +12,10 @@ from click.shell_completion import CompletionItem
 
 from prmdsl.cli.output import show_diagnostics, show_message
 from prmdsl.language import limits
-from prmdsl.learners.catalogue import LEARNERS, checked_learner
+from prmdsl.learners.catalogue import LEARNERS
+from prmdsl.learners.spec import parse as parse_learner
 from prmdsl.support.errors import InputError, checked_delta, whole_number
-from prmdsl.support.files import check_writable
+from prmdsl.support.files import check_writable, require_other_input, tidy
 
 if TYPE_CHECKING:
     from prmdsl.model.model import Model
@@ -83,13 +83,6 @@ class ModelFile(NamedTuple):
     params: dict[str, Any]
     max_states: int
 
-    def check_output(self, path: str | None) -> None:
-        """Refuses, before any work, an output that cannot be written or is the model itself."""
-        if path is not None:
-            if os.path.realpath(path) == os.path.realpath(self.path):
-                raise click.UsageError(f"writing {path} would overwrite the model")
-            check_writable(path)
-
     def compile(self) -> "Model":
         from prmdsl.model.loading import load
 
@@ -104,6 +97,25 @@ class ModelFile(NamedTuple):
         if model.communication == "not communicating":
             show_message("warning", "the model is not communicating; `prmdsl check` shows why")
         return model
+
+
+def check_output(path: str | None, model: "Model | None", *inputs: str | None) -> None:
+    """Refuses, before the work, an output that cannot be written or is one of the inputs."""
+    if path is not None:
+        if model:
+            model.require_other_file(path)
+        for name in filter(None, inputs):
+            require_other_input(path, name)
+        check_writable(path)
+
+
+def _settings(settings: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in settings:
+        if tidy(name) in values:
+            raise click.UsageError(f"`{name}` is set twice; keep one `--set {name}=...`")
+        values[tidy(name)] = value
+    return values
 
 
 def takes_model(command: Command) -> Command:
@@ -126,7 +138,7 @@ def takes_model(command: Command) -> Command:
     )
     @functools.wraps(command)
     def wrapper(model: str, settings: Any, max_states: int, **others: Any) -> None:
-        command(ModelFile(model, dict(settings), max_states), **others)
+        command(ModelFile(model, _settings(settings), max_states), **others)
 
     return wrapper
 
@@ -140,7 +152,12 @@ def policy(help: str, *words: str, default: str | None = None) -> Callable[[Comm
     return click.option("--policy", type=PATH, metavar=metavar, default=default, help=help)
 
 
-LEARNER = Checked("learner", checked_learner, tuple(LEARNERS))
+def _learner(text: str) -> str:
+    parse_learner(text)
+    return text
+
+
+LEARNER = Checked("learner", _learner, tuple(LEARNERS))
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 seed = click.option(
     "--seed",

@@ -27,10 +27,19 @@ class Rewards(NamedTuple):
 
     @property
     def ends(self) -> tuple[Floats, Floats]:
-        """The ends of each support. A normal has none, and gives its mean."""
+        """The ends of each support.
+
+        A normal has none, and its mean as an end would give that mean away. So it counts from 0 to
+        the first power of two beyond its mean and its deviation.
+        """
         unit = (self.kind == BERNOULLI) | (self.kind == BETA)
-        high = np.where(self.kind == UNIFORM, self.second, self.first)
-        return np.where(unit, 0.0, self.first), np.where(unit, 1.0, high)
+        low = np.where(unit, 0.0, self.first)
+        high = np.where(unit, 1.0, np.where(self.kind == UNIFORM, self.second, self.first))
+        noisy = (self.kind == NORMAL) & (self.second > 0)
+        power = np.ldexp(1.0, np.frexp(np.maximum(np.abs(self.first), self.second))[1])
+        low[noisy] = np.where(self.first < 0, -power, 0)[noisy]
+        high[noisy] = np.where(self.first < 0, 0, power)[noisy]
+        return low, high
 
     def take(self, entries: Ints | Mask) -> "Rewards":
         return Rewards(self.kind[entries], self.first[entries], self.second[entries])

@@ -79,7 +79,10 @@ def steps_from(world: World, machine: Machine, machine_state: Ints, observation:
 
 
 class Moves(NamedTuple):
-    """Every way to take a step from every product state, sorted by `row = s * A + a`."""
+    """Every way to take a step from every product state, sorted by `row = s * A + a`.
+
+    `entry` is the world's part of it, and `outcome` the machine's.
+    """
 
     starts: Ints
     row: Ints
@@ -87,6 +90,8 @@ class Moves(NamedTuple):
     probability: Floats
     label: Ints
     rewards: Rewards
+    entry: Ints
+    outcome: Ints
 
 
 def all_moves(world: World, machine: Machine, product: Product) -> Moves:
@@ -99,4 +104,6 @@ def all_moves(world: World, machine: Machine, product: Product) -> Moves:
         steps.probability,
         world.label[steps.entry],
         machine.rewards.take(steps.outcome),
+        steps.entry,
+        steps.outcome,
     )

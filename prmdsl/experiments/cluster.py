@@ -1,25 +1,27 @@
 """Runs tasks on a Dask scheduler, which repeats those of a worker that it loses."""
 
+import contextlib
 import logging
 import queue
 import secrets
+import time
 from collections.abc import Generator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from prmdsl.experiments.results import LearningResult, Problem, Settings
-from prmdsl.experiments.tasks import Advanced, Compiling, Event, Task, perform
+from prmdsl.experiments.cluster_watch import ClusterWatch, require_same, software
+from prmdsl.experiments.results import LearningResult
+from prmdsl.experiments.tasks import Advanced, Compiling, Event, Failed, Job, Task, perform
 from prmdsl.support.errors import PrmdslError, import_extra
-from prmdsl.support.version import __version__
 
 _CONNECT_SECONDS = 10
+_LOOK_EVERY_SECONDS = 2
 
 
 def _perform_on_worker(
-    problem: Problem, settings: Settings, task: Task, topic: str, version: str
-) -> LearningResult:
-    if version != __version__:
-        raise PrmdslError(f"a worker has prmdsl {__version__}, but this is prmdsl {version}")
+    job: Job, task: Task, topic: str, wanted: dict[str, str]
+) -> LearningResult | Failed:
+    require_same(wanted, software(), "a worker")  # It may have joined a moment ago.
     worker = import_extra("distributed", "cluster").get_worker()
     key = worker.get_current_task()
 
@@ -28,24 +30,48 @@ def _perform_on_worker(
             raise CancelledError
         worker.log_event(topic, [*task, event.steps if isinstance(event, Advanced) else None])
 
-    return perform(problem, settings, task, report)
+    return perform(job, task, report)
 
 
-def _given(problem: Problem) -> Problem:
-    return problem
+def _given(job: Job) -> Job:
+    return job
 
 
-def run_on_cluster(
-    problem: Problem, settings: Settings, tasks: list[Task], address: str
-) -> Generator[Event, None, None]:
+@contextlib.contextmanager
+def _connected(address: str) -> Generator[Any, None, None]:
     distributed = import_extra("distributed", "cluster")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "tornado", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         # The client would find a malformed address only after waiting in vain.
         distributed.comm.registry.get_backend(distributed.comm.parse_address(address)[0])
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise PrmdslError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(Exception):  # The scheduler may be gone.
+            client.close(timeout=_CONNECT_SECONDS)
+
+
+def run_on_cluster(job: Job, tasks: list[Task], address: str) -> Generator[Event, None, None]:
+    with _connected(address) as client:
+        watch = ClusterWatch(client, address)
+        try:
+            yield from watch.look()
+            yield from _events(client, watch, job, tasks)
+        except PrmdslError:
+            raise
+        except (Exception, CancelledError) as error:
+            yield from watch.look()  # It knows the likelier causes.
+            cause = f"{type(error).__name__}: {error}"
+            raise PrmdslError(f"a run failed on the cluster at {address}: {cause}") from None
+
+
+def _events(
+    client: Any, watch: ClusterWatch, job: Job, tasks: list[Task]
+) -> Generator[Event, None, None]:
     inbox: queue.Queue[Any] = queue.Queue()
     topic = f"prmdsl-{secrets.token_hex(8)}"
 
@@ -54,32 +80,32 @@ def run_on_cluster(
         task = Task(algorithm, run)
         inbox.put(Compiling(task) if steps is None else Advanced(task, steps))
 
-    with client:
+    client.subscribe_topic(topic, relay)
+    # A task, unlike scattered data, can be made again when its worker dies.
+    shared = client.submit(_given, job, pure=False)
+    pending = {
+        client.submit(_perform_on_worker, shared, task, topic, software(), pure=False): task
+        for task in tasks
+    }
+    for future in pending:
+        future.add_done_callback(inbox.put)
+    looked = time.monotonic()
+    while pending:
+        if time.monotonic() - looked > _LOOK_EVERY_SECONDS:
+            yield from watch.look()
+            looked = time.monotonic()
         try:
-            client.wait_for_workers(1, timeout=3 * _CONNECT_SECONDS)
-        except TimeoutError:
-            raise PrmdslError(f"the Dask scheduler at {address} has no workers") from None
-        client.subscribe_topic(topic, relay)
-        # A task, unlike scattered data, can be made again when its worker dies.
-        shared = client.submit(_given, problem, pure=False)
-        futures = [
-            client.submit(
-                _perform_on_worker, shared, settings, task, topic, __version__, pure=False
-            )
-            for task in tasks
-        ]
-        for future in futures:
-            future.add_done_callback(inbox.put)
-        left = len(futures)
-        while left:
-            item = inbox.get()
-            if isinstance(item, Advanced | Compiling):
-                yield item
-                continue
-            try:
-                result = item.result()
-            except (Exception, CancelledError) as error:
-                cause = f"{type(error).__name__}: {error}"
-                raise PrmdslError(f"a run failed on the cluster at {address}: {cause}") from None
-            left -= 1
-            yield result
+            item = inbox.get(timeout=_LOOK_EVERY_SECONDS)
+        except queue.Empty:
+            continue
+        watch.heard = time.monotonic()
+        if isinstance(item, Advanced | Compiling):
+            yield item
+        elif pending.pop(item, None):
+            yield (outcome := item.result())
+            if isinstance(outcome, Failed):
+                doomed = [f for f, t in pending.items() if t.algorithm == outcome.task.algorithm]
+                for future in doomed:
+                    if not future.done():
+                        del pending[future]
+                        future.cancel()

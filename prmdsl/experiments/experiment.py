@@ -2,20 +2,29 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from prmdsl.experiments.cluster import run_on_cluster
 from prmdsl.experiments.local import run_locally
 from prmdsl.experiments.results import LearningResult, Problem, Settings
 from prmdsl.experiments.store import Store
-from prmdsl.experiments.tasks import Advanced, Compiling, Task
+from prmdsl.experiments.tasks import Advanced, Compiling, Failed, Job, Notice, Task
 from prmdsl.experiments.workers import Pipe
+from prmdsl.learners.spec import LearnerSpec
 from prmdsl.model.model import Model
 from prmdsl.support.errors import InputError
 
 
+class Outcome(NamedTuple):
+    """The finished runs by learner, then by run; and why each failed learner failed first."""
+
+    results: list[LearningResult]
+    failures: dict[str, str]
+
+
 def run_experiment(
     model: Model,
-    algorithms: Sequence[str],
+    learners: Sequence[LearnerSpec],
     runs: int,
     settings: Settings,
     *,
@@ -24,10 +33,10 @@ def run_experiment(
     store: Store | None = None,
     progress: Callable[[int], None] = lambda _: None,
     notify: Callable[[str], None] = lambda _: None,
-) -> list[LearningResult]:
-    """The results by learner, then by run. `progress` is told how many more steps are done."""
-    tasks = [Task(algorithm, run) for algorithm in algorithms for run in range(runs)]
-    results = dict(store.results) if store else {}
+) -> Outcome:
+    """`progress` is told how many more steps are done."""
+    tasks = [Task(learner.name, run) for learner in learners for run in range(runs)]
+    results, failures = dict(store.results) if store else {}, dict[str, str]()
     missing = sorted((task for task in tasks if task not in results), key=lambda task: task.run)
     if saved := len(tasks) - len(missing):
         notify(f"{saved} of {len(tasks)} runs are saved already")
@@ -38,27 +47,35 @@ def run_experiment(
         progress(max(0, steps - steps_done[task]))
         steps_done[task] = max(steps, steps_done[task])
 
-    try:
-        if missing:
-            problem = Problem.of(model)
-            progress(saved * settings.steps)
-            if cluster is None:
-                events = run_locally(problem, settings, missing, workers)
-            else:
-                events = run_on_cluster(problem, settings, missing, cluster)
-            with contextlib.closing(events):
-                for event in events:
-                    if isinstance(event, Advanced):
-                        advance(*event)
-                    elif isinstance(event, Compiling):
-                        if not compiling:
-                            notify("compiling the inner loops; later runs load them from a cache")
+    def run_missing() -> None:
+        nonlocal compiling
+        job = Job(Problem.of(model), settings, {learner.name: learner for learner in learners})
+        progress(saved * settings.steps)
+        if cluster is None:
+            events = run_locally(job, missing, workers)
+        else:
+            events = run_on_cluster(job, missing, cluster)
+        with contextlib.closing(events):
+            for event in events:
+                match event:
+                    case Advanced(task, steps):
+                        advance(task, steps)
+                    case Compiling() if not compiling:
+                        notify("compiling the inner loops; later runs load them from a cache")
                         compiling = True
-                    else:
+                    case Notice(message):
+                        notify(message)
+                    case Failed(task, message):
+                        failures.setdefault(task.algorithm, message)
+                    case LearningResult():
                         if store:
                             store.save(event)
                         results[task := Task(event.algorithm, event.run)] = event
                         advance(task, settings.steps)
+
+    try:
+        if missing:
+            run_missing()
     except BaseException:
         if store:
             with contextlib.suppress(InputError):
@@ -66,4 +83,4 @@ def run_experiment(
         raise
     if store:
         store.write_table()
-    return [results[task] for task in tasks]
+    return Outcome([results[task] for task in tasks if task in results], failures)

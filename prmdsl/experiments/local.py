@@ -1,36 +1,52 @@
 """Shares tasks among worker processes on this machine."""
 
+import itertools
 from collections.abc import Generator, Sequence
 from multiprocessing.connection import wait
 
-from prmdsl.experiments.results import LearningResult, Problem, Settings
-from prmdsl.experiments.tasks import Event, Task
+from prmdsl.experiments.results import LearningResult
+from prmdsl.experiments.tasks import Event, Failed, Job, Task
 from prmdsl.experiments.workers import Pipe
 from prmdsl.support.errors import PrmdslError
 
+# Windows waits on at most 63 handles at once.
+_MOST_PIPES = 60
+_POLL_SECONDS = 0.02
+
+
+def _ready(pipes: list[Pipe]) -> list[Pipe]:
+    groups = [pipes[first : first + _MOST_PIPES] for first in range(0, len(pipes), _MOST_PIPES)]
+    timeout = None if len(groups) == 1 else _POLL_SECONDS / len(groups)
+    ready = set(itertools.chain.from_iterable(wait(group, timeout) for group in groups))
+    return [pipe for pipe in pipes if pipe in ready]
+
 
 def run_locally(
-    problem: Problem, settings: Settings, tasks: list[Task], workers: Sequence[Pipe]
+    job: Job, tasks: list[Task], workers: Sequence[Pipe]
 ) -> Generator[Event, None, None]:
-    waiting = tasks[::-1]
-    busy = set(workers[: len(tasks)])
+    """Once a learner has failed, its other runs are not started."""
+    waiting, busy = tasks[::-1], list(workers[: len(tasks)])
     for spare in workers[len(tasks) :]:
         spare.close()  # It leaves, and frees its memory.
     try:
         for pipe in busy:
-            pipe.send((problem, settings))
+            pipe.send(job)
             pipe.send(waiting.pop())
         while busy:
-            for pipe in busy.intersection(wait(busy)):
+            for pipe in _ready(busy):
                 event = pipe.recv()
                 if isinstance(event, Exception):
                     raise event
                 yield event
-                if isinstance(event, LearningResult):
+                if isinstance(event, Failed):
+                    waiting = [t for t in waiting if t.algorithm != event.task.algorithm]
+                if isinstance(event, LearningResult | Failed):
                     if waiting:
                         pipe.send(waiting.pop())
                     else:
                         busy.remove(pipe)
     except (EOFError, ConnectionError):
-        message = "a worker process died, perhaps for lack of memory; try fewer `--jobs`"
-        raise PrmdslError(message) from None
+        cause = "perhaps for lack of memory; try fewer `--jobs`"
+        if any(spec.home for spec in job.learners.values()):
+            cause = f"through a crash in a learner's compiled code, or {cause}"
+        raise PrmdslError(f"a worker process died, {cause}") from None

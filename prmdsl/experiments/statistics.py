@@ -23,3 +23,9 @@ def mean_and_margin(samples: Sequence[float] | Sequence[Floats]) -> tuple[Floats
     from scipy.special import stdtrit  # Slow to import.
 
     return values.mean(axis=0), stdtrit(runs - 1, 0.975) * values.std(axis=0, ddof=1) / runs**0.5
+
+
+def method_of(results: Iterable[LearningResult]) -> str:
+    counts = sorted({len(group) for group in by_learner(results).values()})
+    runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+    return "one run each" if counts == [1] else f"means of {runs} runs, with 95% intervals"

@@ -1,89 +1,61 @@
-"""A folder of saved runs. docs/commands.md describes its files."""
+"""Saves runs in a folder, which several commands may share."""
 
 import contextlib
 import csv
 import dataclasses
+import hashlib
 import io
 import json
 import time
+import urllib.parse
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import filelock
 
 from prmdsl.experiments.results import LearningResult, Settings
+from prmdsl.experiments.saved import (
+    CURVES,
+    FORMAT,
+    MANIFEST,
+    RUNS,
+    read_manifest,
+    read_run,
+    run_files,
+)
 from prmdsl.experiments.tasks import Task
+from prmdsl.learners.spec import LearnerSpec
 from prmdsl.model.model import Model
 from prmdsl.model.policies import by_name
 from prmdsl.support.errors import InputError
-from prmdsl.support.files import PathLike, check_writable, read_json, reason, write_text
+from prmdsl.support.files import PathLike, check_writable, reason, write_text
 from prmdsl.support.version import __version__
 
-FORMAT = 1
-_MANIFEST, _TABLE, _RUNS = "experiment.json", "results.csv", "runs"
-_CURVES = ("checkpoints", "regret_curve", "gap_regret_curve")
-_REALS = ("gain", "regret", "gap_regret", "policy_gain", "seconds")
+_TABLE, _LOCK = "results.csv", ".lock"
 _TABLE_EVERY_SECONDS = 10
+_LONGEST_STEM = 100
 
 
-def read_manifest(folder: PathLike) -> dict[str, Any]:
-    path = Path(folder, _MANIFEST)
-    if not path.exists():
-        raise InputError(f"{folder} holds no saved results: `learn --out {folder}` makes them")
-    manifest = read_json(path, "a record of an experiment", FORMAT)
-    kinds = {"model": str, "fingerprint": str, "settings": dict, "params": dict}
-    if not all(isinstance(manifest.get(key), kind) for key, kind in kinds.items()):
-        raise InputError(f"{path} is damaged: it lacks one of {', '.join(kinds)}")
-    return manifest
-
-
-def read_runs(folder: PathLike) -> dict[Task, LearningResult]:
-    """The saved runs, without their policies, which need the model."""
-    manifest = read_manifest(folder)
-    results = [_read_run(path, manifest) for path in Path(folder, _RUNS).glob("[!.]*.json")]
-    return {
-        Task(r.algorithm, r.run): r for r in sorted(results, key=lambda r: (r.algorithm, r.run))
-    }
-
-
-def _read_run(path: Path, manifest: dict[str, Any]) -> LearningResult:
-    advice = "move it away, and `learn` will do that run again"
-    try:
-        saved = read_json(path, "a saved run", FORMAT)
-    except InputError as error:
-        raise InputError(f"{error}; {advice}") from None
-    if any(saved.get(key) != manifest[key] for key in ("fingerprint", "settings")):
-        raise InputError(f"{path} belongs to another experiment; {advice}")
-    try:
-        checkpoints, regret, gap_regret = np.array([saved[key] for key in _CURVES], float)
-        if (
-            checkpoints[-1] != saved["settings"]["steps"]
-            or not np.isfinite(regret + gap_regret).all()
-        ):
-            raise ValueError("its curves are cut short")
-        return LearningResult(
-            algorithm=str(saved["algorithm"]),
-            run=int(saved["run"]),
-            steps=int(saved["settings"]["steps"]),
-            episodes=int(saved["episodes"]),
-            capped_plans=int(saved["capped_plans"]),
-            checkpoints=checkpoints.astype(np.int64),
-            regret_curve=regret,
-            gap_regret_curve=gap_regret,
-            policy=np.zeros(0, np.int64),
-            **{key: float(saved[key]) for key in _REALS},
-        )
-    except (LookupError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}); {advice}") from None
+def _file_name(result: LearningResult) -> str:
+    """A learner's options may hold anything, and be long."""
+    stem = urllib.parse.quote(result.algorithm.replace(", ", ","), safe="()=,")
+    if len(stem) > _LONGEST_STEM or "'" in result.algorithm:  # Some disks ignore case.
+        stem = f"{stem[:_LONGEST_STEM]}~{hashlib.sha256(result.algorithm.encode()).hexdigest()[:8]}"
+    return f"{stem}-{result.run}.json"
 
 
 class Store:
     """Opens a folder for this model and these settings, or refuses it and leaves it untouched."""
 
-    def __init__(self, folder: PathLike, model: Model, settings: Settings) -> None:
+    def __init__(
+        self, folder: PathLike, model: Model, settings: Settings, learners: Sequence[LearnerSpec]
+    ) -> None:
         self.folder = Path(folder)
         self.results: dict[Task, LearningResult] = {}
         self._model = model
+        self._sources = {learner.name: learner.source_hash for learner in learners}
+        self._known_files: set[Path] = set()
         self._table_time = time.monotonic()
         self._header: dict[str, Any] = {
             "format": FORMAT,
@@ -93,27 +65,52 @@ class Store:
             "fingerprint": model.fingerprint,
             "settings": dataclasses.asdict(settings),
         }
-        try:
+        with self._wording_errors():
             self._open()
+
+    @contextlib.contextmanager
+    def _wording_errors(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
-            raise InputError(f"cannot save results in {folder}: {reason(error)}") from None
+            raise InputError(f"cannot save results in {self.folder}: {reason(error)}") from None
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        with self._wording_errors(), filelock.FileLock(self.folder / _LOCK):
+            yield
+
+    def _read_new_runs(self) -> None:
+        """Another command may have saved some."""
+        for path in set(run_files(self.folder)) - self._known_files:
+            result = read_run(path, self._header)
+            source = result.provenance.learner_source
+            if self._sources.get(result.algorithm, source) != source:
+                raise InputError(
+                    f"{path} was made by another version of `{result.algorithm}`, whose source has "
+                    "changed since; choose another folder, rename the class, or move its runs away"
+                )
+            self.results[Task(result.algorithm, result.run)] = result
+            self._known_files.add(path)
 
     def _open(self) -> None:
         folder = self.folder
         if folder.exists() and not folder.is_dir():
             raise InputError(f"cannot save results in {folder}: it is a file, not a folder")
-        if (folder / _MANIFEST).exists():
-            self._require_same(read_manifest(folder))
-            self.results = read_runs(folder)
-        elif (folder / _TABLE).exists() or (folder / _RUNS).exists():
-            raise InputError(
-                f"{folder} has a {_TABLE} or {_RUNS} but no {_MANIFEST}; choose another folder"
-            )
-        else:
+        holds_results = (folder / _TABLE).exists() or (folder / RUNS).exists()
+        if not (folder / MANIFEST).exists():
+            if holds_results:
+                raise InputError(
+                    f"{folder} has a {_TABLE} or {RUNS} but no {MANIFEST}; choose another folder"
+                )
             folder.mkdir(parents=True, exist_ok=True)
-            write_text(folder / _MANIFEST, json.dumps(self._header, indent=1) + "\n")
-        (folder / _RUNS).mkdir(exist_ok=True)
-        check_writable(folder / _RUNS / _MANIFEST)
+            with self._locked():
+                if not (folder / MANIFEST).exists():
+                    write_text(folder / MANIFEST, json.dumps(self._header, indent=1) + "\n")
+        self._require_same(read_manifest(folder))
+        self._read_new_runs()
+        (folder / RUNS).mkdir(exist_ok=True)
+        check_writable(folder / RUNS / MANIFEST)
         check_writable(folder / _TABLE)
 
     def _require_same(self, saved: dict[str, Any]) -> None:
@@ -132,17 +129,22 @@ class Store:
         raise InputError(f"{self.folder} holds results for {cause}; choose another folder")
 
     def save(self, result: LearningResult) -> None:
-        content = self._header | result.figures()
+        content = self._header | result.provenance._asdict() | result.figures()
         content |= {"gain": result.gain, "capped_plans": result.capped_plans}
-        content |= {key: getattr(result, key).tolist() for key in _CURVES}
-        content["policy"] = by_name(self._model, result.policy)
-        path = self.folder / _RUNS / f"{result.algorithm}-{result.run}.json"
+        content |= {key: getattr(result, key).tolist() for key in CURVES}
+        for key, policy in (("policy", result.policy), ("best_guess", result.best_guess)):
+            content[key] = None if policy is None else by_name(self._model, policy)
+        path = self.folder / RUNS / _file_name(result)
         try:
-            write_text(path, json.dumps(content) + "\n")
+            with self._locked():
+                if result.provenance.learner_source:
+                    self._read_new_runs()
+                write_text(path, json.dumps(content) + "\n")
         except InputError as error:
             advice = "the runs saved so far are safe, and the same command goes on from them"
             raise InputError(f"{error}; {advice}") from None
         self.results[Task(result.algorithm, result.run)] = result
+        self._known_files.add(path)
         if time.monotonic() - self._table_time > _TABLE_EVERY_SECONDS:
             with contextlib.suppress(InputError):  # The last write reports a lasting fault.
                 self.write_table()
@@ -151,8 +153,10 @@ class Store:
         text = io.StringIO()
         table = csv.writer(text, lineterminator="\n")
         table.writerow(["algorithm", "run", "step", "regret", "gap_regret"])
-        for task in sorted(self.results):
-            curves = (getattr(self.results[task], key).tolist() for key in _CURVES)
-            table.writerows([*task, *point] for point in zip(*curves, strict=True))
-        write_text(self.folder / _TABLE, text.getvalue())
+        with self._locked():
+            self._read_new_runs()
+            for task in sorted(self.results):
+                curves = (getattr(self.results[task], key).tolist() for key in CURVES)
+                table.writerows([*task, *point] for point in zip(*curves, strict=True))
+            write_text(self.folder / _TABLE, text.getvalue())
         self._table_time = time.monotonic()

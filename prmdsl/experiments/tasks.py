@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from prmdsl.experiments.results import LearningResult, Problem, Settings
+from prmdsl.learners.failures import LearnerError
+from prmdsl.learners.spec import LearnerSpec
 
 _REPORT_SECONDS = 0.1
 
@@ -13,6 +15,14 @@ _REPORT_SECONDS = 0.1
 class Task(NamedTuple):
     algorithm: str
     run: int
+
+
+class Job(NamedTuple):
+    """What the tasks of an experiment share. `learners` is by name."""
+
+    problem: Problem
+    settings: Settings
+    learners: dict[str, LearnerSpec]
 
 
 class Advanced(NamedTuple):
@@ -24,12 +34,23 @@ class Compiling(NamedTuple):
     task: Task
 
 
-Event: TypeAlias = Advanced | Compiling | LearningResult
+class Failed(NamedTuple):
+    """A user's learner is at fault. Other learners may go on."""
+
+    task: Task
+    message: str
+
+
+class Notice(NamedTuple):
+    message: str
+
+
+Event: TypeAlias = Advanced | Compiling | Failed | Notice | LearningResult
 
 
 def perform(
-    problem: Problem, settings: Settings, task: Task, report: Callable[[Advanced | Compiling], None]
-) -> LearningResult:
+    job: Job, task: Task, report: Callable[[Advanced | Compiling], None]
+) -> LearningResult | Failed:
     from prmdsl.experiments.run import run_learner  # Only a worker needs Numba.
 
     done, reported = 0, -math.inf
@@ -41,6 +62,8 @@ def perform(
             reported = time.monotonic()
             report(Advanced(task, done))
 
-    return run_learner(
-        problem, task.algorithm, settings, task.run, progress, lambda: report(Compiling(task))
-    )
+    run = job.problem, job.learners[task.algorithm], job.settings, task.run
+    try:
+        return run_learner(*run, progress, lambda: report(Compiling(task)))
+    except LearnerError as error:
+        return Failed(task, str(error))

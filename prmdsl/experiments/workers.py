@@ -11,7 +11,9 @@ import contextlib
 import gc
 import importlib
 import multiprocessing
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
@@ -31,13 +33,16 @@ def _serve(pipe: Pipe) -> None:
     gc.freeze()
     gc.enable()
 
+    os.dup2(2, 1)  # What a learner prints must not get into the results.
     with contextlib.suppress(EOFError, ConnectionError):  # The parent is gone.
-        problem, settings = pipe.recv()
+        job = pipe.recv()
         while True:
             try:
-                pipe.send(perform(problem, settings, pipe.recv(), pipe.send))
+                outcome: object = perform(job, pipe.recv(), pipe.send)
             except (PrmdslError, MemoryError) as error:
-                pipe.send(error)
+                outcome = error
+            sys.stdout.flush()
+            pipe.send(outcome)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 from prmdsl.formats.edges import CAPTION, machine_edges, start_state, state_titles
 from prmdsl.model.model import Model
+from prmdsl.support.files import printable
 
 
 def _quoted(*lines: str) -> str:
@@ -12,7 +13,7 @@ def _quoted(*lines: str) -> str:
 def to_dot(model: Model) -> str:
     lines = [
         "digraph machine {",
-        f"  label={_quoted(model.name, CAPTION)};",
+        f"  label={_quoted(printable(model.name), CAPTION)};",
         "  rankdir=LR;",
         "  node [shape=box, style=rounded];",
         '  start [shape=point, label=""];',

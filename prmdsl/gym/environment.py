@@ -1,6 +1,7 @@
 """A model as a Gymnasium environment."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -90,6 +91,14 @@ class ModelEnv(gymnasium.Env[Any, Any]):
         return "\n".join(lines) + "\n"
 
 
+def _arguments(model: Model | PathLike, params: Mapping[str, float] | None) -> dict[str, Any]:
+    """Plain values for a path, so that the spec can be written as JSON."""
+    if isinstance(model, Model):
+        return {"model": model}
+    plain = {name: np.asarray(value).tolist() for name, value in (params or {}).items()}
+    return {"model": os.path.abspath(model), "params": plain}
+
+
 def make_env(
     model: Model | PathLike,
     params: Mapping[str, float] | None = None,
@@ -97,7 +106,7 @@ def make_env(
 ) -> gymnasium.Env[Any, Any]:
     """An environment with no wrappers, from a model or the path of one."""
     env = ModelEnv(model, params, render_mode)
-    arguments = {"model": env.model, "render_mode": render_mode}
+    arguments = _arguments(model, params) | {"render_mode": render_mode}
     env.spec = dataclasses.replace(gymnasium.spec(_ID), kwargs=arguments)
     return env
 

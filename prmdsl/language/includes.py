@@ -13,7 +13,7 @@ from prmdsl.support.files import read_text
 def gather(main: Source, path: Path | None, report: Report) -> Parsed:
     """Without a `path`, includes are relative to the current folder."""
     result = Parsed()
-    seen = {os.path.realpath(path)} if path else set()
+    seen = result.files = {os.path.realpath(path)} if path else set()
 
     def add(source: Source, folder: Path) -> None:
         parsed = parse(source, report)

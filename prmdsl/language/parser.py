@@ -27,6 +27,7 @@ class Parsed:
     declarations: list[Node] = field(default_factory=list)
     doubtful_words: set[str] = field(default_factory=set)
     lost_structure: bool = False
+    files: set[str] = field(default_factory=set)
 
 
 @functools.cache

@@ -1,11 +1,13 @@
 """A checked program: the world, its labels and the machine, as rules over terms."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from prmdsl.language.diagnostics import Span
 from prmdsl.language.grid import Grid
 from prmdsl.language.terms import Term, Variable
+from prmdsl.support.arrays import Mask
 
 # Each distribution of a reward, with the names of its parameters.
 DISTRIBUTIONS = {
@@ -95,3 +97,8 @@ class Program:
     @property
     def reads_next(self) -> bool:
         return any(label.condition.reads_next for label in self.labels)
+
+    def label_names(self, label_sets: Mask) -> tuple[tuple[str, ...], ...]:
+        """For each row, the propositions that hold."""
+        names = [label.variable.name for label in self.labels]
+        return tuple(tuple(itertools.compress(names, row)) for row in label_sets.tolist())

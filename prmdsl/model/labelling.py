@@ -108,6 +108,7 @@ def learners_view(
         actions=world.actions,
         machine_states=shape[0],
         label_table=label_table,
+        label_names=program.label_names(label_sets),
         relevant=((rule != NO_RULE) & ~impossible).reshape(shape),
         impossible=impossible.reshape(shape),
         mean_rewards=means.astype(float).reshape(shape),

@@ -80,7 +80,8 @@ def _compile(
     report = Report()
     log = FaultLog(report)
     try:
-        program = check(source, gather(source, path, report), overrides, report)
+        parsed = gather(source, path, report)
+        program = check(source, parsed, overrides, report)
         world = compile_world(program, max_states, log)
         machine, machine_state, observation = compile_product(program, world, max_states, log)
     except ModelError as error:  # A limit stops the work, but what was found before still counts.
@@ -90,4 +91,14 @@ def _compile(
     communication, closed = decide(program, world, machine, product, report)
     lint(program, world, machine, product, report)
     name = path.name if path else source.name
-    return Model(name, product, communication, report.diagnostics, program, world, machine, closed)
+    return Model(
+        name=name,
+        product=product,
+        communication=communication,
+        diagnostics=report.diagnostics,
+        program=program,
+        world=world,
+        machine=machine,
+        closed=closed,
+        files=frozenset(parsed.files),
+    )

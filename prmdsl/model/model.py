@@ -15,6 +15,8 @@ from prmdsl.language.program import Program
 from prmdsl.model.labelling import learners_view
 from prmdsl.model.structure import Structure
 from prmdsl.support.arrays import Mask
+from prmdsl.support.errors import OverwriteError
+from prmdsl.support.files import PathLike, printable, same_file
 from prmdsl.support.summary import Summarised
 
 
@@ -30,6 +32,11 @@ class Model(Summarised):
     world: World
     machine: Machine
     closed: Mask
+    files: frozenset[str]
+
+    def require_other_file(self, output: PathLike) -> None:
+        if any(same_file(output, file) for file in self.files):
+            raise OverwriteError(f"writing {output} would overwrite the model")
 
     @property
     def params(self) -> dict[str, bool | int | float]:
@@ -50,8 +57,7 @@ class Model(Summarised):
     @functools.cached_property
     def label_names(self) -> tuple[tuple[str, ...], ...]:
         """The propositions in each label that the world can show."""
-        names = [label.variable.name for label in self.program.labels]
-        return tuple(tuple(names[i] for i in np.flatnonzero(s)) for s in self.world.label_sets)
+        return self.program.label_names(self.world.label_sets)
 
     def state_names(self, state: int) -> tuple[str, str]:
         """The machine state and the observation of a product state."""
@@ -118,7 +124,7 @@ class Model(Summarised):
         return digest.hexdigest()
 
     def summary(self) -> dict[str, str]:
-        facts = {"model": self.name}
+        facts = {"model": printable(self.name)}
         if self.params:
             facts["parameters"] = ", ".join(
                 f"{k} = {str(v).lower()}" for k, v in self.params.items()

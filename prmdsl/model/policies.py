@@ -10,9 +10,12 @@ import numpy as np
 from prmdsl.model.model import Model
 from prmdsl.support.arrays import Ints
 from prmdsl.support.errors import InputError, suggest
-from prmdsl.support.files import PathLike, read_json, write_text
+from prmdsl.support.files import PathLike, read_json, split_part, write_text
 
 FORMAT = 1
+# A saved run is read as a policy too.
+_NEWEST_FORMAT = 2
+_PARTS = ("policy", "best_guess")
 
 
 def checked_policy(model: Model, policy: object) -> Ints:
@@ -35,6 +38,7 @@ def by_name(model: Model, policy: Ints) -> dict[str, dict[str, str]]:
 
 
 def save_policy(model: Model, policy: Ints, path: PathLike) -> None:
+    model.require_other_file(path)
     content = {
         "format": FORMAT,
         "model": model.name,
@@ -45,9 +49,19 @@ def save_policy(model: Model, policy: Ints, path: PathLike) -> None:
 
 
 def load_policy(model: Model, path: PathLike) -> Ints:
-    """Reads a policy file, or the last policy of a saved run."""
-    content = read_json(path, "a policy file", FORMAT)
-    table: Any = content.get("policy")
+    """Reads a policy file, the last policy of a saved run, or with `:best_guess` its best guess."""
+    path, part = split_part(path)
+    content, key = (
+        read_json(path, "a policy file", _NEWEST_FORMAT),
+        (part or "policy").replace("-", "_"),
+    )
+    if key not in _PARTS:
+        raise InputError(f"{path} has no part `{part}`; {suggest(key, _PARTS, 'parts')}")
+    table: Any = content.get(key)
+    if table is None and key == "best_guess":
+        raise InputError(f"{path} has no best guess: only a run saved since version 0.2.0 has one")
+    if table is None and "best_guess" in content:
+        raise InputError(f"the learner of {path} had no `policy`; use {path}:best_guess")
     if not isinstance(table, dict) or not all(isinstance(row, dict) for row in table.values()):
         raise InputError(f"{path} is damaged, or is not a policy file: it has no `policy` table")
     chosen = {(q, o): action for q, row in table.items() for o, action in row.items()}

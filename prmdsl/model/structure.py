@@ -1,22 +1,30 @@
-"""What a learner may know about a model. It holds no probability and no support."""
+"""What a learner is told about a model. docs/learners.md says what that gives away."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from prmdsl.model.label_table import LabelTable
 from prmdsl.support.arrays import Floats, Index, Ints, Mask
+from prmdsl.support.errors import InputError
+
+# Labels and rules that fire; those and the machine's probabilities; or the product's states alone.
+Knowledge: TypeAlias = Literal["structure", "machine", "flat"]
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`observations`, `actions` and `machine_states` are O, A and Q. The rest is internal."""
+    """docs/own-learner.md lists the public attributes. The others may change."""
 
     observations: int
     actions: int
     machine_states: int
     label_table: LabelTable
+    label_names: tuple[tuple[str, ...], ...]
     # By (q, label): a rule fires; that rule is faulty, so no run can meet it; its mean reward.
     relevant: Mask
     impossible: Mask
@@ -29,8 +37,34 @@ class Structure:
     machine_state: Ints
     observation: Ints
     closed: Mask
-    # Granted to the flat learners alone, which know nothing of labels.
+    # By (s, a), for the flat learners alone, which know nothing of labels.
     product_rewards: Floats
+    rewards_known: bool = True
+    # tau, with row `q * labels + label`, for the learners that are told the machine.
+    machine_transitions: sparse.csr_array | None = None
+
+    def told(
+        self, knowledge: Knowledge, rewards_known: bool, tau: sparse.csr_array | None
+    ) -> "Structure":
+        """The part that one learner may have. What it may not is NaN, or None."""
+
+        def hidden_unless(granted: bool, table: Floats) -> Floats:
+            return table if granted else np.broadcast_to(np.nan, table.shape)
+
+        rewards_known &= self.rewards_known
+        return dataclasses.replace(
+            self,
+            rewards_known=rewards_known,
+            mean_rewards=hidden_unless(rewards_known, self.mean_rewards),
+            product_rewards=hidden_unless(
+                rewards_known and knowledge == "flat", self.product_rewards
+            ),
+            machine_transitions=tau if knowledge == "machine" else None,
+        )
+
+    @property
+    def states(self) -> int:
+        return len(self.closed)
 
     @property
     def labels(self) -> int:
@@ -45,8 +79,28 @@ class Structure:
     def state_of(self) -> Ints:
         """By (q, o), the product state, or -1."""
         table = np.full((self.machine_states, self.observations), -1)
-        table[self.machine_state, self.observation] = np.arange(len(self.closed))
+        table[self.machine_state, self.observation] = np.arange(self.states)
         return table
 
-    def label(self, observation: Index, action: Index, following: Index) -> Index:
-        return self.label_table.label(observation, action, following)
+    def label(self, o: Index, a: Index, next_o: Index) -> Index:
+        """The label of a step, whether or not the world can make it."""
+        return self.label_table.label(o, a, next_o)
+
+    def mean_reward(self, q: Index, o: Index, a: Index, next_o: Index) -> Floats | float:
+        if not self.rewards_known:
+            raise InputError("the mean rewards are unknown here; test `structure.rewards_known`")
+        reward: Floats | float = self.mean_rewards[q, self.label(o, a, next_o)]
+        return reward
+
+    def step_machine(self, q: int, label: int, rng: np.random.Generator) -> int | None:
+        """Draws the next machine state. None stands for one that no run can reach."""
+        tau = self.machine_transitions
+        if tau is None:
+            raise InputError(
+                'only a learner whose class has `knowledge = "machine"` may step the machine'
+            )
+        if not (0 <= q < self.machine_states and 0 <= label < self.labels):
+            raise InputError(f"there is no machine state {q} with a label {label}")
+        first, stop = tau.indptr[q * self.labels + label : q * self.labels + label + 2]
+        entry = first + tau.data[first:stop].cumsum().searchsorted(rng.random(), side="right")
+        return int(tau.indices[entry]) if entry < stop else None

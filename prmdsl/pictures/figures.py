@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from prmdsl.support.errors import InputError
-from prmdsl.support.files import PathLike, check_writable, writing
+from prmdsl.support.files import PathLike, check_writable, printable, writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,9 @@ def figure_file(path: PathLike, inches: tuple[float, float]) -> Iterator["Figure
         for text in [
             *figure.texts,
             *(t for axes in figure.axes for t in (*axes.texts, axes.title)),
+            *(t for legend in figure.legends for t in legend.texts),
         ]:
             text.set_parse_math(False)  # A `$` from a user's file is a dollar sign.
+            text.set_text("\n".join(map(printable, text.get_text().split("\n"))))
         with writing(path) as file:
             figure.savefig(file, format=kind, dpi=min(200, 8000 / max(inches)))

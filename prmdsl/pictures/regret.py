@@ -1,6 +1,6 @@
 """Regret curves with confidence bands."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from prmdsl.experiments.results import LearningResult
-from prmdsl.experiments.statistics import by_learner, mean_and_margin
+from prmdsl.experiments.statistics import by_learner, mean_and_margin, method_of
 from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.pictures.figures import PALETTE, figure_file
 from prmdsl.support.arrays import Floats, Ints
@@ -19,10 +19,16 @@ _MARKERS = "os^DvP*X<>h"
 _COLOURS = {"l1": 0, "ucrl2": 0, "b": 1, "kl": 2, "nested": 3, "prm": 4}
 
 
-def line_style(algorithm: str) -> dict[str, Any]:
-    """Colour tells the set, dashes what the learner knows, and markers tell them apart in grey."""
+def line_style(algorithm: str, place: int = 0) -> dict[str, Any]:
+    """Colour tells the set, dashes what the learner knows, and markers tell them apart in grey.
+
+    A learner with options, or a user's own, is told apart by its `place` in the picture.
+    """
+    if algorithm not in LEARNERS:
+        colour, marker = PALETTE[-1 - place % len(PALETTE)], _MARKERS[-1 - place % len(_MARKERS)]
+        return {"color": colour, "linestyle": "dashdot", "marker": marker, "markersize": 4.5}
     dashes = next((d for prefix, d in _DASHES.items() if algorithm.startswith(prefix)), "solid")
-    number = list(LEARNERS).index(algorithm) if algorithm in LEARNERS else -1
+    number = list(LEARNERS).index(algorithm)
     colour = PALETTE[_COLOURS.get(algorithm.split("-")[-1], 5)]
     return {"color": colour, "linestyle": dashes, "marker": _MARKERS[number], "markersize": 4.5}
 
@@ -38,7 +44,7 @@ def draw_curves(axes: Axes, curves: dict[str, tuple[Ints, list[Floats]]], log: b
     positive = False
     for index, (algorithm, (steps, runs)) in enumerate(curves.items()):
         mean, margin = mean_and_margin(runs)
-        style, marked = line_style(algorithm), _marked(steps, index / len(curves), log)
+        style, marked = line_style(algorithm, index), _marked(steps, index / len(curves), log)
         axes.plot(steps, mean, label=algorithm, linewidth=1.4, markevery=marked, **style)
         if margin is not None:
             band = mean - margin, mean + margin
@@ -54,11 +60,10 @@ def draw_curves(axes: Axes, curves: dict[str, tuple[Ints, list[Floats]]], log: b
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
-def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, log: bool) -> None:
+def plot_regret(results: Collection[LearningResult], title: str, path: PathLike, log: bool) -> None:
     """Regret, and beside it gap regret, which has far less noise."""
     groups = by_learner(results)
     order = [name for name in LEARNERS if name in groups] + sorted(groups.keys() - LEARNERS.keys())
-    counts = sorted({len(group) for group in groups.values()})
     with figure_file(path, (7.2, 3.1 + 0.2 * ((len(order) + 3) // 4))) as figure:
         panels = figure.subplots(1, 2)
         for axes, curve, name in zip(
@@ -70,8 +75,6 @@ def plot_regret(results: Iterable[LearningResult], title: str, path: PathLike, l
             }
             draw_curves(axes, curves, log)
             axes.set(xlabel="Steps", ylabel=name)
-        runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-        method = "one run" if counts == [1] else f"mean of {runs} runs, with 95% intervals"
-        figure.suptitle(f"{title} ({method})", fontsize="medium")
-        handles = panels[0].get_legend_handles_labels()
+        figure.suptitle(f"{title} ({method_of(results)})", fontsize="medium")
+        handles = panels[0].lines, order  # Matplotlib would drop a name that starts with `_`.
         figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False, handlelength=3)

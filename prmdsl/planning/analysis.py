@@ -19,6 +19,7 @@ from prmdsl.support.summary import Summarised
 
 # The table of times between machine states is dense.
 _MOST_MACHINE_STATES = 15_000
+_TRANSIENT = "does not apply, as the start is transient: these figures are for the closed class"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,8 @@ class Analysis(Summarised):
         def bound(value: float) -> str:
             return f"{value:.4g}" + " (exceeds the trivial bound)" * (value > self.trivial_bound)
 
+        applies = not np.isnan(self.restricted_diameters).any()
+        orders = self.orders_of_growth if applies else {}
         return {
             "diameter": f"{self.diameter:.6g}",
             "largest RM-restricted diameter": f"{self.max_restricted_diameter:.6g}",
@@ -59,9 +62,9 @@ class Analysis(Summarised):
             "sum of E_q": f"{self.relevant_labels:,} (E = {self.most_relevant_labels})",
             "horizon": f"{self.steps:,} steps, delta = {self.delta:g}",
             "trivial regret bound": f"{self.trivial_bound:.4g}",
-            "regret bound of Theorem 1": bound(self.regret_bound),
+            "regret bound of Theorem 1": bound(self.regret_bound) if applies else _TRANSIENT,
             "episode bound": f"{self.episode_bound:,.0f}",
-            **{f"order of growth, {k}": bound(v) for k, v in self.orders_of_growth.items()},
+            **{f"order of growth, {k}": bound(v) for k, v in orders.items()},
         }
 
 
@@ -166,7 +169,8 @@ def analyze(
         most_relevant_labels=structure.most_relevant_labels,
         steps=T,
         delta=delta,
-        regret_bound=scale * theorem_1,
+        # The theorem says nothing of how long a learner stays in the transient states.
+        regret_bound=scale * (theorem_1 if model.closed.all() else T),
         trivial_bound=scale * T,
         episode_bound=_episode_bound(O * A, T) + _episode_bound(QE, T),
         orders_of_growth={name: scale * order * T**0.5 for name, order in orders.items()},

@@ -16,7 +16,8 @@ from prmdsl.planning.totals import Totals
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.cores import usable_cores
 from prmdsl.support.errors import ConvergenceError
-from prmdsl.support.jit import kernel, stopwatch
+from prmdsl.support.jit import kernel
+from prmdsl.support.stopwatch import stopwatch
 
 _SWEEPS = 201
 _SWEEPS_PER_POLICY = 5

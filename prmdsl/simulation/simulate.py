@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple
@@ -15,7 +16,7 @@ from prmdsl.planning.gain import PolicyLike, chain_gain, resolve_policy
 from prmdsl.simulation.walker import Walker
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import checked_seed, whole_number
-from prmdsl.support.files import PathLike, check_writable, writing
+from prmdsl.support.files import PathLike, check_writable, require_other_input, writing
 from prmdsl.support.summary import Summarised
 
 _FIRST_STEPS = 10
@@ -83,6 +84,9 @@ def simulate(
     steps = whole_number("steps", steps, 1)
     walking, paying = np.random.default_rng(checked_seed(seed)).spawn(2)
     if trace is not None:
+        model.require_other_file(trace)
+        if isinstance(policy, str | os.PathLike):
+            require_other_input(trace, policy)
         check_writable(trace)
     actions = resolve_policy(model, policy)
     gain = chain_gain(model.product, actions)

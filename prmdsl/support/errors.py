@@ -15,6 +15,10 @@ class InputError(PrmdslError, ValueError):
     """An argument or a file other than a model is wrong."""
 
 
+class OverwriteError(InputError):
+    """An output would replace an input."""
+
+
 class ConvergenceError(PrmdslError):
     """A number could not be computed to the promised accuracy."""
 

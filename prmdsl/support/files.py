@@ -6,12 +6,13 @@ import json
 import os
 import re
 import secrets
+import stat
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from prmdsl.support.errors import InputError
+from prmdsl.support.errors import InputError, OverwriteError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -35,6 +36,20 @@ def tidy(text: str) -> str:
     text = re.sub(r"\r*\n|[\r\x85\u2028\u2029]", "\n", text.rstrip("\x1a"))
     text = re.sub(r"[\xa0\u2000-\u200a\u202f\u205f\u3000]", " ", text)
     return unicodedata.normalize("NFC", re.sub(r"[\ufeff\u200b\u2060]", "", text))
+
+
+def printable(text: str) -> str:
+    """Spells out control characters, and the bytes of a file's name that are not UTF-8."""
+
+    def spelled(match: re.Match[str]) -> str:
+        code = ord(match[0])
+        return (
+            f"\\x{code & 0xFF:02x}"
+            if code < 0x100 or 0xDC80 <= code < 0xDD00
+            else ascii(match[0])[1:-1]
+        )
+
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", spelled, text)
 
 
 def _encodings(data: bytes) -> list[str]:
@@ -94,9 +109,32 @@ def reason(error: Exception) -> str:
     return text[:1].lower() + text[1:]
 
 
-def _is_stream(path: PathLike) -> bool:
-    """A pipe or device, which must be written into rather than replaced."""
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+def _descriptor(path: PathLike) -> int | None:
+    """The number of the open file that a path such as /dev/stdout stands for."""
+    name = os.path.abspath(path)
+    for _ in range(40):  # As many links as the system follows.
+        folder, last = os.path.split(name)
+        if last.isdigit() and os.path.realpath(folder) == os.path.realpath("/dev/fd"):
+            return int(last)
+        if not os.path.islink(name):
+            break
+        name = os.path.join(folder, os.readlink(name))
+    return None
+
+
+def is_stream(path: PathLike) -> bool:
+    """A pipe, a device or an open file, which must be written into rather than replaced."""
+    if not os.path.exists(path) or os.path.isdir(path):
+        return False
+    return not os.path.isfile(path) or _descriptor(path) is not None
+
+
+def _take_over_permissions(draft: IO[bytes], path: PathLike) -> None:
+    with contextlib.suppress(OSError):  # There may be no such file, or no modes on this disk.
+        old = os.stat(path)
+        os.chmod(draft.name, stat.S_IMODE(old.st_mode))
+        if hasattr(os, "chown"):
+            os.chown(draft.name, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
 
 
 @contextlib.contextmanager
@@ -121,7 +159,7 @@ def _draft_of(path: PathLike) -> Iterator[Path]:
 
 def check_writable(path: PathLike) -> None:
     """Fail now rather than after the long work."""
-    if not _is_stream(path):
+    if not is_stream(path):
         with _draft_of(path) as draft:
             draft.touch()
 
@@ -130,11 +168,13 @@ def check_writable(path: PathLike) -> None:
 def writing(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete."""
     with _draft_of(path) as draft:
-        if _is_stream(path):
-            with open(path, "wb") as stream:
+        if is_stream(path):
+            number = _descriptor(path)  # Opening it anew would lose its place, or empty it.
+            with open(path if number is None else os.dup(number), "wb") as stream:
                 yield stream
             return
         with open(draft, "wb") as file:
+            _take_over_permissions(file, path)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -148,3 +188,20 @@ def write_bytes(path: PathLike, data: bytes) -> None:
 
 def write_text(path: PathLike, text: str) -> None:
     write_bytes(path, text.encode(errors="backslashreplace"))
+
+
+def same_file(first: PathLike, second: PathLike) -> bool:
+    """Whether both name one file on disk, by a link or in other letter case too."""
+    return os.path.isfile(first) and os.path.isfile(second) and os.path.samefile(first, second)
+
+
+def split_part(path: PathLike) -> tuple[str, str | None]:
+    """`run.json:best_guess` is a part of the file `run.json`, unless it is a file itself."""
+    file, colon, part = os.fspath(path).rpartition(":")
+    is_part = colon and part.replace("-", "_").isidentifier() and os.path.isfile(file)
+    return (file, part) if is_part and not os.path.exists(path) else (os.fspath(path), None)
+
+
+def require_other_input(output: PathLike, source: PathLike) -> None:
+    if same_file(output, split_part(source)[0]):
+        raise OverwriteError(f"writing {output} would overwrite the input {source}")

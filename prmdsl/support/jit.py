@@ -1,108 +1,76 @@
-"""Compiles kernels with Numba, and caches them on disk.
+"""Marks the inner loops for Numba. docs/code.md says how to write and debug them."""
 
-Numba's cache notices changes to a kernel's own file only, not to the helpers that it calls.
-So the cache folder is named after a hash of the whole package. Each kernel has one signature
-and a cache entry of its own, which lets several processes fill the cache at once.
-"""
-
-import contextlib
 import functools
-import hashlib
-import os
-import tempfile
-import threading
-import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import inspect
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
-import platformdirs
-from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
+
+from prmdsl.support.kernel_cache import compile_once
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # A named tuple as a plain one, whose type Numba works out in half the time. That counts in a
 # kernel that every episode calls.
 Fields: TypeAlias = tuple[Any, ...]
 
-# Kernels fill arrays and allocate none, so they can do without reference counts (`_nrt`),
-# which would otherwise cost more than the arithmetic.
+# `_nrt` is our one use of a private option, and why Numba's version has an upper bound. It turns
+# off reference counts, which kernels do not need since they allocate nothing.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_SETTINGS_LOCK = threading.Lock()
-
-
-@functools.cache
-def _cache_folder() -> str | None:
-    digest = hashlib.sha256(numba.__version__.encode())
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(file.read_bytes())
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
-    folder = Path(root, "prmdsl", digest.hexdigest()[:16])
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        return str(folder)
-    return None
+_INLINED = _OPTIONS | {"forceinline": True}
 
 
 def helper(function: Function) -> Function:
     """A function that kernels may call. From Python it runs uncompiled."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**_INLINED)(function))
+
+
+def by_class(function: Function) -> Function:
+    """A helper that stands for the method of that name on its first argument, a named tuple.
+
+    Numba cannot call such a method itself. A kernel is compiled anew for each class.
+    """
+
+    @overload(function, jit_options=_INLINED, strict=False)  # type: ignore[untyped-decorator]
+    def _method(first: Any, *_: Any) -> Any:
+        return getattr(first.instance_class, function.__name__)
+
+    return function
 
 
 @helper
 def natural(index: int) -> int:
     """Shows the compiler that an index is not negative, so that it drops Numba's test for that."""
-    return index & (2**48 - 1)
+    return int(index) & (2**48 - 1)
 
 
-def kernel(function: Function, variant: str = "") -> Function:
-    """Compiles on the first call. Closures over different helpers need different variants."""
-    function.__qualname__ = function.__name__ + variant
-    folder = _cache_folder()
-    with _SETTINGS_LOCK:  # Numba reads the folder now; other users of it keep their own.
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
+def _nothing_compiled(*_: Any) -> Any:
+    raise TypeError
+
+
+def kernel(function: Function) -> Function:
+    """Compiles, or loads from the cache, on the first call with each set of argument types."""
+    if numba.config.DISABLE_JIT:
+        return function
+    wants_float = [p.annotation is float for p in inspect.signature(function).parameters.values()]
+    compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
+    latest = _nothing_compiled
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal latest
         try:
-            return cast(Function, numba.njit(cache=bool(folder), nogil=True, **_OPTIONS)(function))
-        finally:
-            numba.config.CACHE_DIR = previous
+            return latest(*arguments)
+        except TypeError:  # Numba's way to say that the arguments have other types.
+            pass
+        signature = tuple(
+            numba.float64 if is_float else numba.typeof(argument)
+            for argument, is_float in zip(arguments, wants_float, strict=True)
+        )
+        if signature not in compiled:
+            compiled[signature] = compile_once(function, signature, _OPTIONS | {"nogil": True})
+        latest = compiled[signature]
+        return compiled[signature](*arguments)
 
-
-class _Clock(event.Listener):  # type: ignore[misc]
-    """Stands still while this thread holds Numba's compiler lock, which it may take many times."""
-
-    def __init__(self, on_compile: Callable[[], None] | None) -> None:
-        self._on_compile = on_compile
-        self._thread = threading.get_ident()
-        self._started = time.perf_counter()
-        self._entered: list[float] = []
-
-    def seconds(self) -> float:
-        return time.perf_counter() - self._started
-
-    def on_start(self, notice: Any) -> None:
-        if threading.get_ident() == self._thread:
-            self._entered.append(time.perf_counter())
-            if self._on_compile and notice.kind == "numba:compile":
-                self._on_compile()
-
-    def on_end(self, notice: Any) -> None:
-        if threading.get_ident() == self._thread:
-            entered = self._entered.pop()
-            if not self._entered:
-                self._started += time.perf_counter() - entered
-
-
-@contextlib.contextmanager
-def stopwatch(on_compile: Callable[[], None] | None = None) -> Iterator[Callable[[], float]]:
-    """Gives the seconds so far, less those spent compiling or loading kernels.
-
-    `on_compile` is called when a kernel turns out not to be in the cache.
-    """
-    clock = _Clock(on_compile)
-    with (
-        event.install_listener("numba:compile", clock),
-        event.install_listener("numba:compiler_lock", clock),
-    ):
-        yield clock.seconds
+    return cast(Function, call)

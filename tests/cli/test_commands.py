@@ -1,8 +1,9 @@
 import json
 import os
-import shutil
+import resource
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -73,6 +74,7 @@ def test_json_keys():
         "gap_regret",
         "episodes",
         "policy_gain",
+        "best_guess_gain",
         "seconds",
     }
 
@@ -93,6 +95,7 @@ def test_tables_for_people():
         (("check", path_of("laundry"), "--set", "slop=1"), 1, "did you mean `slip`?"),
         (("check", path_of("laundry"), "--set", "slip=0,1"), 1, "must be a finite number"),
         (("check", path_of("laundry"), "--set", "slip=1/0"), 1, "must be a finite number"),
+        (("check", path_of("laundry"), "--set", "slip=0", "--set", "slip=0.1"), 2, "set twice"),
         (("check", DOOR, "--set", "slip"), 2, "expected NAME=VALUE"),
         (("check", DOOR, "--max-states", "2"), 1, "limit of 2 reachable states"),
         (("learn", DOOR, "-a", "ucrl-prm"), 2, "unknown learner `ucrl-prm`"),
@@ -126,16 +129,6 @@ def test_bad_input(arguments, code, message, tmp_path):
     assert message in result.stderr
     assert not result.stdout
     assert not list(tmp_path.iterdir())
-
-
-def test_an_output_never_replaces_the_model():
-    shutil.copy(DOOR, "door.prm")
-    for command in (
-        ("export", "--prism", "-o"),
-        ("solve", "--save-policy"),
-        ("simulate", "--trace"),
-    ):
-        assert "overwrite the model" in invoke(*command, "./door.prm", "door.prm", code=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -256,9 +249,25 @@ def test_two_cold_starts_at_once_leave_the_install_untouched(tmp_path):
         == 1
     )
     assert not list((ROOT / "prmdsl").rglob("*.nbi"))
-    assert [path.name.split("-")[0] for path in tmp_path.rglob("*sweep*.nbi")] == [
-        "planner.sweepnested_l1"
-    ]
+    assert len(list(tmp_path.rglob("_sweep-*.zip"))) == 1
+
+
+def test_a_damaged_or_full_cache_is_compiled_afresh(tmp_path):
+    def simulated(**options):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        result = run("simulate", DOOR, "--json", env=environment, **options)
+        assert (result.returncode, result.stderr) == (0, "")
+        return result.stdout
+
+    full = simulated(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)))
+    assert not list(tmp_path.rglob("*.zip"))
+    assert simulated() == full
+    cut, garbled = tmp_path.rglob("*.zip")
+    cut.write_bytes(cut.read_bytes()[:500])
+    data = garbled.read_bytes()
+    garbled.write_bytes(data[:3000] + bytes(4000) + data[7000:])
+    assert simulated() == full
+    assert zipfile.ZipFile(cut).testzip() is zipfile.ZipFile(garbled).testzip() is None
 
 
 def test_a_cache_that_cannot_be_written_is_no_obstacle():

@@ -13,6 +13,8 @@ import pytest
 from scipy import stats
 
 import prmdsl
+from prmdsl.experiments import local
+from prmdsl.experiments.saved import read_runs
 from prmdsl.experiments.statistics import mean_and_margin
 from tests.support.models import PRMDSL, invoke, invoke_json, load, path_of, run
 from tests.support.processes import figures, wait_for
@@ -118,6 +120,47 @@ def test_a_saved_run_holds_its_last_policy(saved):
     path = saved / "runs/ucrl-prm-l1-1.json"
     result = invoke_json("simulate", path_of("courier"), "--policy", path, "--steps", 1)
     assert result["policy_gain"] == json.loads(path.read_text())["policy_gain"]
+    guess = invoke_json("simulate", path_of("courier"), "--policy", f"{path}:best_guess")
+    assert guess["policy_gain"] == json.loads(path.read_text())["best_guess_gain"]
+    wrong = invoke("simulate", path_of("courier"), "--policy", f"{path}:best", code=1)
+    assert "has no part `best`" in wrong.stderr
+
+
+@pytest.mark.parametrize("key", ["code", "numpy"])
+def test_a_table_says_when_it_mixes_runs_of_different_code(saved, tmp_path, key):
+    folder = shutil.copytree(saved, tmp_path / "copy")
+    command = *LEARN, "--steps", 2000, "--runs", 3, "--out", folder
+    assert "different code" not in invoke(*command).stderr
+    path = folder / "runs/ucrl-prm-l1-1.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {key: "other"}))
+    for result in (invoke(*command), invoke("plot", folder)):
+        assert "made by different code: 2 by prmdsl" in result.stderr
+
+
+def test_two_commands_can_share_a_folder_only_with_the_same_settings(tmp_path):
+    def at_once(folder, *options):
+        command = [*PRMDSL, *map(str, LEARN[:2]), "--steps", "1e6", "--runs", "4", "--jobs", "1"]
+        processes = [
+            subprocess.Popen([*command, "--out", folder, *own], stdout=subprocess.DEVNULL)
+            for own in options
+        ]
+        return sorted(process.wait(200) for process in processes)
+
+    assert at_once(tmp_path / "a", ("-a", "ucrl2"), ("-a", "ucrl-prm-l1")) == [0, 0]
+    with open(tmp_path / "a/results.csv", newline="") as file:
+        assert len({(row["algorithm"], row["run"]) for row in csv.DictReader(file)}) == 8
+    assert at_once(tmp_path / "b", *(("-a", "ucrl2", "--seed", seed) for seed in "12")) == [0, 1]
+    assert len(read_runs(tmp_path / "b")) == 4
+
+
+def test_more_workers_than_windows_can_wait_on(monkeypatch):
+    def wait(pipes, timeout):
+        assert len(pipes) <= 2
+        return multiprocessing.connection.wait(pipes, timeout)
+
+    monkeypatch.setattr(local, "_MOST_PIPES", 2)
+    monkeypatch.setattr(local, "wait", wait)
+    assert len(invoke_json(*LEARN, "--steps", 100, "--runs", 5, "--jobs", 3)["runs"]) == 5
 
 
 @pytest.mark.parametrize(
@@ -152,4 +195,4 @@ def test_plots(saved, tmp_path, name, mark):
     invoke("plot", saved, "-o", tmp_path / f"log-{name}", "--log")
     assert (tmp_path / name).read_bytes().startswith(mark)
     assert (tmp_path / name).read_bytes() != (tmp_path / f"log-{name}").read_bytes()
-    assert "mean of 3 runs, with 95% intervals" in (saved / "curves.svg").read_text()
+    assert "means of 3 runs, with 95% intervals" in (saved / "curves.svg").read_text()

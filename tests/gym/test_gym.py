@@ -63,3 +63,9 @@ def test_rendering_and_bad_actions():
     ]
     with pytest.raises(prmdsl.PrmdslError, match="from 0 to 3"):
         env.step(-1)
+
+
+def test_the_spec_can_be_written_as_json_and_made_again():
+    text = make_env(path_of("riverswim_patrol"), {"N": np.int64(9)}).spec.to_json()
+    env = gymnasium.make(gymnasium.envs.registration.EnvSpec.from_json(text))
+    assert env.observation_space[1].n == 9

@@ -8,11 +8,12 @@ import pytest
 from scipy.optimize import brentq
 
 import prmdsl
-from prmdsl.experiments.results import Problem, Settings
-from prmdsl.experiments.run import Run
-from prmdsl.learners.counting.family import RECIPES
+from prmdsl.experiments.results import Problem
+from prmdsl.learners.catalogue import LEARNERS
+from prmdsl.learners.counting.planner import RELATIVE
 from tests.support.models import load, path_of
 from tests.support.oracles import best_in_box, best_in_l1_ball
+from tests.support.runs import started
 from tests.support.sets import holds
 from tests.support.walking import random_steps
 
@@ -125,9 +126,10 @@ def backup(name, model, steps, u):
     for step in steps:
         learner.observe(*step)
     learner.start_episode()
-    learner.planner.bias.value[:] = u
-    learner.planner.sweep(learner.rows, 1e-9, 1)
-    return learner.planner.worths + model.structure.lowest_reward
+    sweeps = learner.planner.sweeps
+    sweeps.bias.value[:] = u
+    sweeps.run(learner.optimism, learner.rows, RELATIVE, 1e-9, 1)
+    return sweeps.worths + learner.layout.shift
 
 
 @pytest.mark.parametrize("count", [0, 12, 600, 20_000])
@@ -163,34 +165,34 @@ def test_nested_l1_never_exceeds_the_surrogate(name, count):
     assert (nested <= surrogate + 1e-12).all()
 
 
-def sets_hold_the_truth(model, learner, recipe):
+def sets_hold_the_truth(model, learner):
     rows, known = learner.rows, model.structure
     tau = model.machine_transitions.toarray()[known.relevant.ravel()]
     truths = (
         [model.product.transitions.toarray()]
-        if recipe.knowledge == "flat"
+        if learner.knowledge == "flat"
         else [model.world.transitions.toarray(), tau]
     )
-    kind, first, results = recipe.optimism.name.split("_")[1], 0, []
+    sets, first, results = learner.optimism.sets, 0, []
     for truth in truths:
         chosen = np.flatnonzero(((rows.visits > 0) & ~rows.exact)[first : first + len(truth)])
-        results.append(holds(kind, rows, first + chosen, truth[chosen]).all())
+        results.append(holds(sets, rows, first + chosen, truth[chosen]).all())
         first += len(truth)
     return all(results)
 
 
 @pytest.mark.parametrize("unknown_rewards", [False, True])
-@pytest.mark.parametrize("name", [name for name, recipe in RECIPES.items() if not recipe.samples])
+@pytest.mark.parametrize("name", [name for name in LEARNERS if name.startswith("ucrl")])
 def test_the_planner_is_optimistic_whenever_the_sets_hold_the_truth(name, unknown_rewards):
     for model in (*map(prmdsl.loads, (NEXT_DOOR, RING)), load("courier"), load("riverswim_patrol")):
         problem = Problem.of(model)
-        run, checked = Run(problem, name, Settings(10**6, unknown_rewards=unknown_rewards), 0), 0
+        run, checked = started(problem, name, unknown_rewards=unknown_rewards)[0], 0
+        learner, planner = run.learner, run.learner.planner
         while run.steps < 10**6:
-            learner = run.learner
-            run.policy = learner.start_episode()
-            run.walker.follow(run.policy)
-            if sets_hold_the_truth(model, learner, RECIPES[name]):
-                assert learner.optimistic_gain >= problem.gain - learner.precision
-                checked += 1
+            if learner.commit(run.walker.state).is_new:
+                run.walker.follow(planner.policy)
+                if sets_hold_the_truth(model, learner):
+                    assert planner.optimistic_gain >= problem.gain - planner.precision
+                    checked += 1
             run.advance(10**6 - run.steps)
         assert checked > 20

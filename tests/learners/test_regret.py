@@ -4,16 +4,11 @@ import numpy as np
 import pytest
 
 import prmdsl
-from prmdsl.experiments.results import Problem, Settings
-from prmdsl.experiments.run import Run, run_learner
+from prmdsl.experiments.results import Problem
 from prmdsl.learners.catalogue import LEARNERS
-from prmdsl.learners.counting import planner
-from prmdsl.learners.counting.family import RECIPES
+from prmdsl.learners.counting import sweeps
 from tests.support.models import REFERENCE, each_reference, load, load_reference, path_of, small
-
-
-def test_every_named_learner_has_a_recipe():
-    assert list(LEARNERS) == list(RECIPES)
+from tests.support.runs import runs_of, started
 
 
 @pytest.mark.parametrize("name", REFERENCE["learning"][0]["gap_regret"])
@@ -21,7 +16,7 @@ def test_every_named_learner_has_a_recipe():
 def test_reference_regret(entry, name):
     problem, steps = Problem.of(load_reference(entry)), entry["steps"]
     runs = 2 if problem.product.rewards.size > 200 else 10  # The larger models vary little.
-    results = [run_learner(problem, name, Settings(steps), run) for run in range(runs)]
+    results = runs_of(problem, name, steps, runs)
     ratio = np.mean([result.gap_regret for result in results]) / entry["gap_regret"][name]
     assert ratio < 0.75 if name.endswith("kl") else 0.75 <= ratio <= 1.25
     if name in ("ucrl-prm-l1", "ucrl-prm-b"):
@@ -52,10 +47,94 @@ def test_labels_that_read_next_and_random_rewards_are_learned(name):
         assert result.policy_gain > 0.95 * result.gain
 
 
-def test_posterior_sampling_does_not_get_stuck():
-    problem = Problem.of(load("riverswim_patrol"))
-    results = [run_learner(problem, "psrl-prm", Settings(20_000), run) for run in range(50)]
-    assert max(result.gap_regret for result in results) < 0.1 * 20_000 * problem.gain
+@pytest.mark.parametrize("name", ["riverswim_patrol", "courier", "door"])
+def test_posterior_sampling_does_not_get_stuck(name):
+    problem = Problem.of(load(name))
+    results = runs_of(problem, "psrl-prm", 10_000, 50)
+    assert max(result.gap_regret for result in results) < 0.1 * 10_000 * problem.gain
+
+
+def mean_regret(model, name, steps, runs=3):
+    return np.mean([result.gap_regret for result in runs_of(Problem.of(model), name, steps, runs)])
+
+
+@pytest.mark.parametrize("name", ["ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "ucrl2", "psrl-prm"])
+def test_a_lottery_with_the_same_mean_does_not_change_the_regret(name):
+    plain = path_of("riverswim_patrol").read_text()
+    lottery = plain.replace("outbound reward 1", "1e-4: outbound reward 1e4 | else: outbound")
+    regrets = [mean_regret(prmdsl.loads(text), name, 10**5) for text in (plain, lottery)]
+    assert regrets[1] == pytest.approx(regrets[0], rel=1e-9)
+
+
+def test_a_prize_that_the_world_rarely_gives_does_not_stop_the_planning():
+    """Going home pays 1 a step, and a long way off is a slot that pays 2 a step."""
+    text = """
+        observations x: 0..9
+        actions left, right
+        transitions {
+          x >= 8 on right -> 0.002: x = 9 | else: x = 8
+          on right -> x = x + 1
+          on left -> x = max(x - 1, 0)
+        }
+        labels { home: x == 0 }
+        labels { won: x == 9 }
+        machine {
+          states idle
+          on won -> stay reward 1000
+          on home -> stay reward 1
+        }"""
+    result = prmdsl.learn(prmdsl.loads(text), "ucrl-prm-kl", 10**6)
+    assert (result.policy_gain, result.best_guess_gain) == pytest.approx((2, 2))
+
+
+@pytest.mark.parametrize("penalty", [100, 1e9])
+def test_an_avoidable_penalty_hardly_changes_the_regret(penalty):
+    result = prmdsl.learn(load("laundry", penalty=penalty), "ucrl-prm-kl")
+    assert 200 < result.gap_regret < 400
+    assert result.best_guess_gain > 0.999 * result.gain
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_learner_finds_the_way_out_of_transient_states(name):
+    for result in runs_of(Problem.of(load("lobby")), name, 10_000, 10):
+        assert result.regret <= 40
+
+
+def test_the_transient_states_are_planned_for_their_rewards_too():
+    text = """
+        observations gate, toll, long, room
+        actions cheap, dear
+        transitions {
+          gate on cheap -> long
+          gate on dear -> toll
+          long on any -> 0.5: room | else: stay
+          on any -> room
+        }
+        labels { fee: toll }
+        labels { inside: room }
+        machine {
+          states only
+          on fee -> stay reward -50
+          on inside -> stay reward 1
+        }"""
+    model = prmdsl.loads(text)
+    learner = prmdsl.make_learner("ucrl-prm-kl", model.structure)
+    ways = [(0, 0, 2), (0, 1, 1), (2, 0, 2), (2, 1, 2), (2, 0, 3), (2, 1, 3), (1, 0, 3), (1, 1, 3)]
+    for o, action, following in 100 * ways:
+        learner.observe(0, o, action, 0, 0, following)
+    assert learner.act(0, 0) == learner.policy[0] == 0
+
+
+@pytest.mark.parametrize("unknown_rewards", [False, True])
+def test_the_best_guess_is_optimal_where_the_last_policy_still_explores(unknown_rewards):
+    result = prmdsl.learn(load("office/deliver"), "ucrl-prm-kl", unknown_rewards=unknown_rewards)
+    assert result.best_guess_gain == pytest.approx(result.gain)
+    assert prmdsl.policy_gain(load("office/deliver"), result.best_guess) == result.best_guess_gain
+
+
+@pytest.mark.parametrize("name", ["ucrl-prm-kl", "ucrl2"])
+def test_the_best_guess_knows_only_what_was_counted(name):
+    assert prmdsl.learn(load("riverswim_patrol", N=20), name, 15).best_guess_gain == 0
 
 
 @pytest.mark.parametrize("name", ["ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl", "ucrl2"])
@@ -121,7 +200,7 @@ def test_the_same_seed_gives_the_same_run(name):
 
 def test_the_two_regrets_agree_on_average():
     problem = Problem.of(load("courier"))
-    results = [run_learner(problem, "ucrl-prm-l1", Settings(5000), run) for run in range(100)]
+    results = runs_of(problem, "ucrl-prm-l1", 5000, 100)
     differences = [result.regret - result.gap_regret for result in results]
     assert (
         abs(np.mean(differences))
@@ -132,7 +211,7 @@ def test_the_two_regrets_agree_on_average():
 
 
 def test_memory_follows_the_transitions_seen():
-    run = Run(Problem.of(load("two_rooms")), "ucrl-prm-l1", Settings(10**7), 0)
+    run = started(Problem.of(load("two_rooms")), "ucrl-prm-l1")[0]
     while run.steps < 10**7:
         run.advance(10**7 - run.steps)
     assert run.learner.rows.pool_used[0] < 3 * load("two_rooms").world.transitions.nnz
@@ -140,7 +219,7 @@ def test_memory_follows_the_transitions_seen():
 
 def test_hitting_the_cap_on_sweeps_warns(monkeypatch):
     for limit in ("_MOST_SWEEPS", "_MOST_BACKUPS", "_BACKUPS_PER_CALL"):
-        monkeypatch.setattr(planner, limit, 1)
+        monkeypatch.setattr(sweeps, limit, 1)
     with pytest.warns(RuntimeWarning, match="cap on sweeps"):
         prmdsl.learn(load("riverswim_patrol"), "ucrl-prm-l1", 10**5)
 

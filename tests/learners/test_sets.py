@@ -8,14 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize
 
-from prmdsl.learners.counting import planner
-from prmdsl.learners.counting.family import RECIPES
 from prmdsl.learners.counting.learner import reward_radius
 from prmdsl.learners.counting.posterior import PRIOR_MASS, sample_rows
-from prmdsl.learners.counting.sets.bernstein import BERNSTEIN
+from prmdsl.learners.counting.sets import refit
+from prmdsl.learners.counting.sets.bernstein import Bernstein
 from prmdsl.learners.counting.sets.kl import KL
 from prmdsl.learners.counting.sets.l1 import L1
-from prmdsl.learners.counting.values import new_scratch, new_values, rank_values
+from prmdsl.learners.counting.values import find_top, new_scratch, new_values, rank
 from tests.support.oracles import best_in_box, best_in_l1_ball
 from tests.support.sets import empty_rows, fitted, holds, seen, spread
 
@@ -32,44 +31,45 @@ def cases(draw):
     return counts, values
 
 
-def maximum(confidence, rows, value, tolerance=1e-9):
+def maximum(sets, rows, value, tolerance=1e-9):
     values, scratch = new_values(1, len(value), ranked=True), new_scratch(len(value))
     values.value[0], scratch.tolerance[0] = value, tolerance
-    rank_values(values, 0)
-    return confidence.maximum(rows, 0, values, 0, scratch)
+    find_top(values, 0)
+    rank(values.ranking, values.value[0], 0)
+    return sets.maximum(rows, 0, values, 0, scratch)
 
 
 def test_the_l1_radius():
     expected = math.sqrt(2 / 100 * 1.01 * math.log(math.sqrt(101) * 6 / 0.05))
-    assert fitted(L1, [30, 70, 0], 0.05).radius[0] == pytest.approx(expected, rel=1e-14)
+    assert fitted(L1, [30, 70, 0], 0.05)[1].radius[0] == pytest.approx(expected, rel=1e-14)
     wide = math.sqrt(2 / 100 * 1.01 * (math.log(2**5000 - 2) + math.log(math.sqrt(101) / 0.05)))
-    assert fitted(L1, [100] + [0] * 4999, 0.05).radius[0] == pytest.approx(wide, rel=1e-14)
+    assert fitted(L1, [100] + [0] * 4999, 0.05)[1].radius[0] == pytest.approx(wide, rel=1e-14)
 
 
 @pytest.mark.parametrize("confidence", [L1, KL])
 def test_fit_says_when_a_set_still_allows_everything(confidence):
     for counts, narrows in (([1, 0, 1], False), ([200, 0, 100], True)):
-        rows = fitted(confidence, counts, 0.05)
-        assert confidence.fit(rows, 0) == narrows
-        assert (maximum(confidence, rows, np.array([0, 1, 0.5])) < 1) == narrows
+        rows, sets = fitted(confidence, counts, 0.05)
+        assert sets.fit(rows, 0) == narrows
+        assert (maximum(sets, rows, np.array([0, 1, 0.5])) < 1) == narrows
 
 
 def test_the_bernstein_interval():
-    rows = fitted(BERNSTEIN, [30, 70], 4 * 0.05)  # Each of the four ends gets 0.05.
+    rows, sets = fitted(Bernstein, [30, 70], 4 * 0.05)  # Each of the four ends gets 0.05.
     entry = rows.start[0]
-    assert (rows.low[entry], rows.high[entry]) == pytest.approx((0.109880, 0.577703), abs=1e-6)
+    assert (sets.low[entry], sets.high[entry]) == pytest.approx((0.109880, 0.577703), abs=1e-6)
     b = 11.683265
     root = brentq(lambda x: x - math.sqrt(2 * x * (1 - x) * b / 100) - b / 300, 0, 1)
-    assert rows.unseen[0] == pytest.approx(root, abs=1e-6)
+    assert sets.unseen[0] == pytest.approx(root, abs=1e-6)
 
 
 def test_the_kl_radius_and_cap():
     share = 0.05 * (1 / 6) / (5 / 6) / 2  # K = 2 of m = 5, halved between the ball and the cap.
     mixture = 2 * math.factorial(31) * math.factorial(71) / math.factorial(103)
     threshold = 30 * math.log(0.3) + 70 * math.log(0.7) - math.log(mixture * share)
-    rows = fitted(KL, [31, 0, 71, 0, 0], 0.05)
-    assert rows.radius[0] == pytest.approx(threshold / 100, rel=1e-12)
-    assert rows.unseen[0] == pytest.approx(1 - share ** (1 / 100), rel=1e-12)
+    _, sets = fitted(KL, [31, 0, 71, 0, 0], 0.05)
+    assert sets.radius[0] == pytest.approx(threshold / 100, rel=1e-12)
+    assert sets.cap[0] == pytest.approx(1 - share ** (1 / 100), rel=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
@@ -86,36 +86,34 @@ def test_the_kl_mixture_is_a_distribution_over_patterns_of_repeats(size):
             repeats = counts[counts > 1] - 1
             level = math.log(size * (size + 1) * size / (size + 1) / 0.1)
             threshold = repeats @ np.log(repeats / repeats.sum()) - math.log(mixture) + level
-            assert fitted(KL, counts, 0.1).radius[0] * (6 - size) == pytest.approx(threshold)
+            assert fitted(KL, counts, 0.1)[1].radius[0] * (6 - size) == pytest.approx(threshold)
     assert total == pytest.approx(1)
 
 
 @given(cases())
 def test_the_l1_maximum_is_that_of_a_linear_program(case):
     counts, values = case
-    rows = fitted(L1, counts, 0.01)
-    expected = best_in_l1_ball(values, counts / counts.sum(), rows.radius[0])
-    assert maximum(L1, rows, values) == pytest.approx(expected, abs=1e-7)
+    rows, sets = fitted(L1, counts, 0.01)
+    expected = best_in_l1_ball(values, counts / counts.sum(), sets.radius[0])
+    assert maximum(sets, rows, values) == pytest.approx(expected, abs=1e-7)
 
 
 @given(cases())
 def test_the_bernstein_maximum_is_that_of_a_linear_program(case):
     counts, values = case
-    rows = fitted(BERNSTEIN, counts, 0.01)
-    low = spread(rows, "low", FIRST, len(counts))[0]
-    high = spread(rows, "high", FIRST, len(counts), rows.unseen[0])[0]
-    assert maximum(BERNSTEIN, rows, values) == pytest.approx(
-        best_in_box(values, low, high), abs=1e-7
-    )
+    rows, sets = fitted(Bernstein, counts, 0.01)
+    low = spread(rows, sets.low, FIRST, len(counts))[0]
+    high = spread(rows, sets.high, FIRST, len(counts), sets.unseen[0])[0]
+    assert maximum(sets, rows, values) == pytest.approx(best_in_box(values, low, high), abs=1e-7)
 
 
-def best_in_kl_set(rows, values):
+def best_in_kl_set(sets, rows, values):
     """By SLSQP, over log x for the weighted outcomes, which keeps tiny ones well scaled."""
-    weight, radius = spread(rows, "weight", FIRST, len(values))[0], rows.radius[0]
+    weight, radius = spread(rows, rows.weight, FIRST, len(values))[0], sets.radius[0]
     if radius == np.inf:
         return values.max()
     p, own, other = weight[weight > 0], values[weight > 0], values[weight == 0].max(initial=-1)
-    cap = rows.unseen[0] if (weight == 0).any() else 0
+    cap = sets.cap[0] if (weight == 0).any() else 0
     unit = np.sqrt(min(radius, 1) / p)
 
     def mass(y):
@@ -146,15 +144,17 @@ def best_in_kl_set(rows, values):
 @given(cases())
 def test_the_kl_maximum_is_that_of_a_general_optimiser(case):
     counts, values = case
-    rows = fitted(KL, counts, 0.01)
-    assert maximum(KL, rows, values) == pytest.approx(best_in_kl_set(rows, values), abs=1e-6)
+    rows, sets = fitted(KL, counts, 0.01)
+    assert maximum(sets, rows, values) == pytest.approx(
+        best_in_kl_set(sets, rows, values), abs=1e-6
+    )
 
 
 @given(cases(), st.sampled_from([1e-5, 1e-3, 0.05]))
 def test_a_coarse_kl_maximum_errs_upwards_within_its_tolerance(case, tolerance):
     counts, values = case
-    rows = fitted(KL, counts, 0.01)
-    excess = maximum(KL, rows, values, tolerance) - maximum(KL, rows, values, 1e-12)
+    rows, sets = fitted(KL, counts, 0.01)
+    excess = maximum(sets, rows, values, tolerance) - maximum(sets, rows, values, 1e-12)
     assert -1e-10 <= excess <= tolerance
 
 
@@ -165,26 +165,27 @@ TRUTHS = [(0.5, 0.5), (0.6, 0.25, 0.14, 0.01, 0.0), (0.97, 0.03, 0.0, 0.0)]
 @functools.cache
 def failure_rates(kind, truth):
     """How many sequences ever leave the set, and the set with a quarter of its radius."""
-    recipe = RECIPES[{"l1": "ucrl2", "bernstein": "ucrl2-b", "kl": "ucrl2-kl"}[kind]]
-    refit, generator = planner._kernels(recipe.optimism).refit, np.random.default_rng(0)
+    generator = np.random.default_rng(0)
     rows, every = empty_rows(SEQUENCES, len(truth), DELTA), np.arange(SEQUENCES)
     visits, failed = np.zeros(SEQUENCES + 1, np.int64), np.zeros((2, SEQUENCES), bool)
+    sets = kind.empty(rows)
     for _ in range(STEPS):
         rows = seen(
             rows, every, generator.choice(len(truth), SEQUENCES, p=truth), np.ones(SEQUENCES)
         )
-        refit(tuple(rows), visits)
-        failed |= [~holds(kind, rows, every, np.array(truth), scale) for scale in (1, 0.25)]
+        sets = sets.for_pool(rows)
+        refit(sets, tuple(rows), visits)
+        failed |= [~holds(sets, rows, every, np.array(truth), scale) for scale in (1, 0.25)]
     return failed.mean(axis=1)
 
 
 @pytest.mark.parametrize("truth", TRUTHS)
-@pytest.mark.parametrize("kind", ["l1", "bernstein", "kl"])
+@pytest.mark.parametrize("kind", [L1, Bernstein, KL])
 def test_sets_hold_the_truth_at_all_times(kind, truth):
     assert failure_rates(kind, truth)[0] <= DELTA
 
 
-@pytest.mark.parametrize("kind", ["l1", "bernstein", "kl"])
+@pytest.mark.parametrize("kind", [L1, Bernstein, KL])
 def test_that_test_fails_with_a_quarter_of_the_radius(kind):
     assert failure_rates(kind, TRUTHS[1])[1] > DELTA
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import prmdsl
-from prmdsl.experiments.results import Problem, Settings
-from prmdsl.experiments.run import Run
+from prmdsl.experiments.results import Problem
 from prmdsl.learners.catalogue import LEARNERS
-from tests.support.models import load
+from tests.support.models import load, small
+from tests.support.runs import started
 from tests.support.walking import System, random_steps
 
 
@@ -21,14 +21,14 @@ def make(name, model, **options):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_the_same_counts_give_the_same_policy(name):
     model = load("lower_bound", Q=3)
-    product, run = model.product, Run(Problem.of(model), name, Settings(4000, seed=3), 0)
+    product, (run, all_moves) = model.product, started(Problem.of(model), name, seed=3)
     learner, count = make(name, model, seed=3), run.walker.count
 
     def count_and_replay(*arguments):
-        assert learner.policy.tolist() == run.policy.tolist()
+        assert learner.policy.tolist() == run.last_policy().tolist()
         steps, moves, counts = count(*arguments)
         for move in np.repeat(moves, counts):
-            (state, action), target = divmod(run.moves.row[move], 2), run.moves.target[move]
+            (state, action), target = divmod(all_moves.row[move], 2), all_moves.target[move]
             q, o = product.machine_state[[state, target]], product.observation[[state, target]]
             learner.observe(q[0], o[0], action, 0, q[1], o[1])
         return steps, moves, counts
@@ -100,22 +100,29 @@ def test_the_structure_does_not_depend_on_probabilities_or_supports():
         np.testing.assert_equal(first[name], second[name], name)
 
 
-@pytest.mark.parametrize("name", ["ucrl-prm-kl", "ucrl2", "psrl-prm"])
-def test_with_unknown_rewards_the_means_are_never_read(name):
-    model = load("courier")
-    known = model.structure
-    hidden = dataclasses.replace(
-        known,
-        mean_rewards=known.mean_rewards * np.nan,
-        product_rewards=known.product_rewards * np.nan,
-    )
-    learners = [
-        prmdsl.make_learner(name, structure, unknown_rewards=True) for structure in (known, hidden)
-    ]
-    for step in random_steps(model, 500):
-        assert learners[0].act(*step[:2]) == learners[1].act(*step[:2])
-        for learner in learners:
-            learner.observe(*step)
+def test_the_range_does_not_give_away_a_normal_mean():
+    def told(mean):
+        text = small(pay=f"on goal -> stay reward normal({mean}, 0.1)")
+        return dataclasses.asdict(prmdsl.loads(text).structure.told("structure", False, None))
+
+    np.testing.assert_equal(told(0.55), told(0.9))
+    assert (told(0.9)["lowest_reward"], told(0.9)["highest_reward"]) == (0, 1)
+    assert (told(-5)["lowest_reward"], told(-5)["highest_reward"]) == (-8, 0)
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_learner_pickled_in_mid_run_goes_on_alike(name):
+    model = load("warm_up" if name == "ucrl2" else "courier")
+    learner, steps = make(name, model, unknown_rewards=True), random_steps(model, 600)
+    for step in steps[:300]:
+        learner.act(*step[:2])
+        learner.observe(*step)
+    twin = pickle.loads(pickle.dumps(learner))
+    for step in steps[300:]:
+        assert twin.act(*step[:2]) == learner.act(*step[:2])
+        twin.observe(*step)
+        learner.observe(*step)
+    assert twin.episodes == learner.episodes > 10
 
 
 def test_only_the_known_machine_learners_need_tau():

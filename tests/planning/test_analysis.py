@@ -50,3 +50,10 @@ def test_bounds_scale_with_the_range_of_rewards():
         prmdsl.analyze(prmdsl.loads(text)).regret_bound / prmdsl.analyze(load("door")).regret_bound
     )
     assert ratio == pytest.approx(30)
+
+
+def test_no_bound_is_promised_from_a_transient_start():
+    analysis = prmdsl.analyze(load("lobby"))
+    assert analysis.regret_bound == analysis.trivial_bound == 10**6
+    assert "does not apply" in repr(analysis)
+    assert "order of growth" not in repr(analysis)

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import rel_entr
 
 from prmdsl.learners.counting.rows import add, new_rows
+from prmdsl.learners.counting.sets.kl import KL
+from prmdsl.learners.counting.sets.l1 import L1
 from prmdsl.support.arrays import members
 
 
@@ -20,35 +22,37 @@ def seen(rows, row, outcome, times):
     return add(rows, sightings, np.asarray(times, np.int64), np.zeros(len(row)))[0]
 
 
-def fitted(confidence, counts, share):
-    """One row, fitted when it had seen each of its outcomes once, and again with all the counts."""
+def fitted(kind, counts, share):
+    """One row and its sets, fitted when it had seen each outcome once, and with all the counts."""
     counts = np.asarray(counts)
     rows, outcome = empty_rows(1, len(counts), share), np.flatnonzero(counts)
+    sets = kind.empty(rows)
     for times in (counts[outcome].clip(max=1), counts[outcome] - 1):
         rows = seen(rows, 0 * outcome, outcome, times)
-        confidence.fit(rows, 0)
-    return rows
+        sets = sets.for_pool(rows)
+        sets.fit(rows, 0)
+    return rows, sets
 
 
-def spread(rows, field, chosen, outcomes, fill=0.0):
-    """A field of the pool, with a column for each outcome."""
+def spread(rows, pool, chosen, outcomes, fill=0.0):
+    """An array over the pool, with a column for each outcome."""
     row, place = members(np.r_[0, rows.size[chosen].cumsum()], np.arange(len(chosen)))
     entry = rows.start[chosen][row] + place - np.searchsorted(row, row)
     table = np.zeros((len(chosen), outcomes)) + fill
-    table[row, rows.outcome[entry]] = getattr(rows, field)[entry]
+    table[row, rows.outcome[entry]] = pool[entry]
     return table
 
 
-def holds(kind, rows, chosen, truth, scale=1.0):
+def holds(sets, rows, chosen, truth, scale=1.0):
     """Whether the set of each chosen row, shrunk by `scale`, holds its truth."""
     outcomes = truth.shape[-1]
-    centre = spread(rows, "weight", chosen, outcomes)
-    if kind == "l1":
-        return np.abs(centre - truth).sum(axis=1) <= scale * rows.radius[chosen]
-    if kind == "kl":
-        inside = rel_entr(centre, truth).sum(axis=1) <= scale * rows.radius[chosen]
-        return inside & ((truth * (centre == 0)).sum(axis=1) <= rows.unseen[chosen] + 1e-12)
-    low = spread(rows, "low", chosen, outcomes)
-    high = spread(rows, "high", chosen, outcomes, rows.unseen[chosen, None])
+    centre = spread(rows, rows.weight, chosen, outcomes)
+    if isinstance(sets, L1):
+        return np.abs(centre - truth).sum(axis=1) <= scale * sets.radius[chosen]
+    if isinstance(sets, KL):
+        inside = rel_entr(centre, truth).sum(axis=1) <= scale * sets.radius[chosen]
+        return inside & ((truth * (centre == 0)).sum(axis=1) <= sets.cap[chosen] + 1e-12)
+    low = spread(rows, sets.low, chosen, outcomes)
+    high = spread(rows, sets.high, chosen, outcomes, sets.unseen[chosen, None])
     error = (truth - centre) / scale
     return ((low - centre <= error) & (error <= high - centre)).all(axis=1)

@@ -4,11 +4,9 @@
 and entry `i` below O is the greater of entries `2i` and `2i + 1`. So entry 1 is the best of all.
 """
 
-from collections.abc import Callable
-
-from prmdsl.learners.counting.layout import EVERY, Plan
-from prmdsl.learners.counting.optimism import Optimism, Work
-from prmdsl.learners.counting.values import rank_values
+from prmdsl.learners.counting.optimism import Optimism, Work, look
+from prmdsl.learners.counting.plan import EVERY, Plan
+from prmdsl.learners.counting.values import rank
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.jit import helper, natural
 
@@ -41,25 +39,19 @@ def _replay_above(tops: Floats, node: int) -> None:
         tops[node] = max(tops[2 * node], tops[2 * node + 1])
 
 
-def entering(optimism: Optimism) -> Callable[[Work, int, Floats], None]:
-    look, ranked = optimism.look, optimism.ranks_ahead
-
-    @helper
-    def enter(work: Work, context: int, tops: Floats) -> None:
-        plan, observations = work.plan, len(work.machine_row)
-        first, changed = plan.first_change[context], _relabel(plan, context, work.machine_row)
-        afresh = changed >= observations
-        # One loop serves both cases, since a second call of `look` is slow to compile.
-        for index in range(min(changed, observations)):
-            following = natural(index if afresh else plan.change_following[first + index])
-            tops[natural(observations + following)] = look(work, following)
-        if afresh:
-            _play_all(tops)
-        else:
-            for index in range(changed):
-                _replay_above(tops, observations + plan.change_following[first + index])
-        work.ahead.top[0] = tops[1]
-        if ranked:
-            rank_values(work.ahead, 0)
-
-    return enter
+@helper
+def enter(optimism: Optimism, work: Work, context: int, tops: Floats) -> None:
+    plan, observations = work.plan, len(work.machine_row)
+    first, changed = plan.first_change[context], _relabel(plan, context, work.machine_row)
+    afresh = changed >= observations
+    # One loop serves both cases, since a second call of `look` is slow to compile.
+    for index in range(min(changed, observations)):
+        following = natural(index if afresh else plan.change_following[first + index])
+        tops[natural(observations + following)] = look(optimism, work, following)
+    if afresh:
+        _play_all(tops)
+    else:
+        for index in range(changed):
+            _replay_above(tops, observations + plan.change_following[first + index])
+    work.ahead.top[0] = tops[1]
+    rank(work.ahead.ranking, work.ahead.value[0], 0)

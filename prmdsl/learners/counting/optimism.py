@@ -6,15 +6,14 @@ This module has the interface and the nested kind:
     Tu(q, o) = max over a, and over P in its set, of  sum P(o') W[o']
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from prmdsl.learners.counting.layout import Plan
+from prmdsl.learners.counting.plan import Plan
 from prmdsl.learners.counting.rows import Rows, expectation
-from prmdsl.learners.counting.sets import ConfidenceSet
+from prmdsl.learners.counting.sets import Sets, maximum
 from prmdsl.learners.counting.values import Scratch, Values
 from prmdsl.support.arrays import Ints
-from prmdsl.support.jit import helper
+from prmdsl.support.jit import by_class, helper
 
 
 class Work(NamedTuple):
@@ -32,43 +31,65 @@ class Work(NamedTuple):
     scratch: Scratch
 
 
-class Optimism(NamedTuple):
-    """`look(work, o')` fills `ahead` at o', and gives the most that reaching o' can be worth.
+class Optimism(Protocol):
+    """A named tuple whose one field is the sets. `look` and `worth` are compiled.
 
-    A sweep calls it wherever a context differs from the last, and then `worth(work, world_row)`
-    for the context's pairs. `ahead` spans the observations, or with `joint` the pairs `o * Q + q`.
+    A sweep calls `look` wherever a context differs from the last, and then `worth` for its pairs.
     """
 
-    name: str
-    fit: Callable[[Rows, int], bool]
-    look: Callable[[Work, int], float]
-    worth: Callable[[Work, int], float]
-    ranks_bias: bool = False
-    ranks_ahead: bool = False
-    joint: bool = False
+    @property
+    def sets(self) -> Any: ...
+
+    @staticmethod
+    def ahead_length(observations: int, machine_states: int) -> int:
+        """The outcomes of a step, as this kind sees them."""
+
+    @staticmethod
+    def ranks_bias() -> bool:
+        """Whether sets that need a ranking are maximised against u, and not only `ahead`."""
+
+    def look(self, work: Work, following: int) -> float:
+        """Fills `ahead` at this next observation, and gives the most that it can be worth."""
+
+    def worth(self, work: Work, row: int) -> float:
+        """The optimistic value of a row of the world."""
 
 
-def nested(confidence: ConfidenceSet) -> Optimism:
-    maximum = confidence.maximum
+@by_class
+def look(optimism: Optimism, work: Work, following: int) -> float:
+    return optimism.look(work, following)
 
-    @helper
-    def best(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
-        if rows.exact[row]:
-            return expectation(rows, row, values.value[vector])
-        if rows.visits[row] == 0:
-            return float(values.top[vector])
-        return maximum(rows, row, values, vector, scratch)
 
-    @helper
-    def look(work: Work, following: int) -> float:
+@by_class
+def worth(optimism: Optimism, work: Work, row: int) -> float:
+    return optimism.worth(work, row)
+
+
+class Nested(NamedTuple):
+    sets: Sets
+
+    @staticmethod
+    def ahead_length(observations: int, machine_states: int) -> int:
+        return observations
+
+    @staticmethod
+    def ranks_bias() -> bool:
+        return True
+
+    def look(self, work: Work, following: int) -> float:
         row = work.machine_row[following]
-        value = work.plan.reward[row] + best(work.rows, row, work.bias, following, work.scratch)
+        value = work.plan.reward[row] + _best(self.sets, work, row, work.bias, following)
         work.ahead.value[0, following] = value
         return float(value)
 
-    @helper
-    def worth(work: Work, row: int) -> float:
-        return best(work.rows, row, work.ahead, 0, work.scratch)
+    def worth(self, work: Work, row: int) -> float:
+        return _best(self.sets, work, row, work.ahead, 0)
 
-    ranks = confidence.needs_ranks
-    return Optimism(f"nested_{confidence.name}", confidence.fit, look, worth, ranks, ranks)
+
+@helper
+def _best(sets: Sets, work: Work, row: int, values: Values, vector: int) -> float:
+    if work.rows.exact[row]:
+        return expectation(work.rows, row, values.value[vector])
+    if work.rows.visits[row] == 0:
+        return float(values.top[vector])
+    return maximum(sets, work.rows, row, values, vector, work.scratch)

@@ -1,148 +1,127 @@
-"""Extended value iteration, damped so that periodic products converge too.
+"""Plans for the average reward, by value iteration that is damped to suit periodic products too.
 
-Each episode starts from the last one's u. The least u in the closed class is kept at 0, and
-so is every state outside it: a learner that hoped for those would have linear regret.
+Each episode starts from the last one's u. The least u in the closed class is kept at 0, and so is
+every state outside it: a learner that hoped for those would have linear regret. Transient states
+are planned apart, on top of that plan, and only when the run is in one.
 """
 
-import functools
+import bisect
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.learners.counting.contexts import entering
-from prmdsl.learners.counting.layout import Layout, Plan
-from prmdsl.learners.counting.optimism import Optimism, Work
+from prmdsl.learners.counting.layout import Layout
+from prmdsl.learners.counting.optimism import Optimism
 from prmdsl.learners.counting.rows import Rows
-from prmdsl.learners.counting.values import find_top, new_scratch, new_values, rank_values
+from prmdsl.learners.counting.sweeps import Equation, Sweeps
 from prmdsl.support.arrays import Floats, Ints
-from prmdsl.support.jit import Fields, kernel, natural
+from prmdsl.support.jit import kernel
 
 _DAMPING = 0.9
-# An inner maximum may overshoot by this share of the precision, and actions this close are tied.
-_INNER_TOLERANCE = 0.05
-_TIE = 1e-6
-# A kernel returns after this many backups, so that Ctrl-C is heard.
-_BACKUPS_PER_CALL = 10**6
-_MOST_SWEEPS = 100_000
-_MOST_BACKUPS = 10**8
+RELATIVE = Equation(relative=True, gain=0.0, damping=_DAMPING)
+# The scale of the precision, in terms of the gain's distance to the nearest reward, and at least
+# in terms of its distance to the second nearest.
+_PER_NEAREST, _PER_SECOND_NEAREST = 60.0, 0.001
+# Aiming a little finer than needed usually spares a second round, once the gain is known.
+_MARGIN = 0.95
+# No precision can be finer than this share of the values.
+_ROUNDING = 1e-14
+_WARM_UP_SWEEPS = 100
 
 
-class _Kernels(NamedTuple):
-    refit: Callable[[Fields, Ints], bool]
-    sweep: Callable[[Fields, Floats, Floats, Floats, float, int], tuple[int, float, float]]
+def reward_scale(levels: list[float], gain: float, earned: float) -> float:
+    """What "small" is measured against, given the sorted rewards that the learner knows of.
 
-
-@functools.cache
-def _kernels(optimism: Optimism) -> _Kernels:
-    fit, enter, worth = optimism.fit, entering(optimism), optimism.worth
-    summarise = rank_values if optimism.ranks_bias else find_top
-
-    def refit(fields: Fields, fitted_visits: Ints) -> bool:
-        rows, changed = Rows(*fields), False
-        for row in range(len(fitted_visits)):
-            if rows.visits[row] != fitted_visits[row] and not rows.exact[row]:
-                changed |= fit(rows, row)
-                fitted_visits[row] = rows.visits[row]
-        return changed
-
-    def sweep(
-        fields: Fields, tops: Floats, worths: Floats, gains: Floats, precision: float, most: int
-    ) -> tuple[int, float, float]:
-        """Gives the sweeps made, and the least and greatest entry of the last Tu - u."""
-        plan_fields, row_fields, bias, machine_row, ahead, scratch = fields
-        work = Work(Plan(*plan_fields), Rows(*row_fields), bias, machine_row, ahead, scratch)
-        plan, u = work.plan, work.bias.value
-        actions = len(worths) // len(gains)
-        low, high = -math.inf, math.inf
-        for done in range(1, most + 1):
-            for observation in range(len(u)):
-                summarise(work.bias, observation)
-            for context in range(len(plan.first_change)):
-                enter(work, context, tops)
-                for index in range(plan.context_start[context], plan.context_start[context + 1]):
-                    row = plan.pair_row[index]
-                    worths[plan.pair[index]] = plan.reward[row] + worth(work, row)
-            low, high, least = math.inf, -math.inf, math.inf
-            for state in range(len(gains)):
-                best, old = -math.inf, u[plan.observation[state], plan.machine_state[state]]
-                for action in range(actions):
-                    best = max(best, worths[natural(state * actions + action)])
-                gains[state] = best - old
-                low, high = min(low, best - old), max(high, best - old)
-                least = min(least, old + _DAMPING * (best - old))
-            if high - low <= precision:
-                return done, low, high
-            for state in range(len(gains)):
-                here = plan.observation[state], plan.machine_state[state]
-                u[here] += _DAMPING * gains[state] - least
-        return most, low, high
-
-    return _Kernels(kernel(refit, optimism.name), kernel(sweep, optimism.name))
+    Their range will not do: a rare prize or an avoidable penalty makes it dwarf the gain. The
+    gain's distance to the nearest of them does not change with those, nor with a shift of them all.
+    While the gain is mere hope, far above what a step has `earned` so far, that gap will do.
+    """
+    if len(levels) == 1:
+        return 1.0
+    place = bisect.bisect(levels, gain)
+    nearest, second, *_ = sorted(abs(gain - x) for x in levels[max(0, place - 2) : place + 2])
+    scale = max(_PER_NEAREST * nearest, _PER_SECOND_NEAREST * second, gain - earned)
+    return min(scale, levels[-1] - levels[0])
 
 
 @kernel
-def _choose(
-    states: Ints, worths: Floats, tie: float, uniforms: Floats, tied: Ints, policy: Ints
-) -> None:
-    """Takes one of the actions within `tie` of the best, each with the same chance."""
-    actions = len(tied)
-    for index in range(len(states)):
-        first, best, count = natural(index * actions), -math.inf, 0
-        for action in range(actions):
-            best = max(best, worths[first + action])
-        for action in range(actions):
-            tied[natural(count)] = action
-            count += worths[first + action] >= best - tie
-        policy[states[index]] = tied[int(uniforms[index] * count)]
+def _paid(visits: Ints, mean_rewards: Floats) -> float:
+    total = 0.0
+    for row in range(len(visits)):
+        total += visits[row] * mean_rewards[row]
+    return total
 
 
-class Planner:
-    def __init__(self, layout: Layout, optimism: Optimism) -> None:
-        observations, machine_states = layout.shape
-        width = observations * machine_states if optimism.joint else observations
-        self.plan = layout.plan
-        self.bias = new_values(observations, machine_states, optimism.ranks_bias)
-        self.worths = np.zeros(len(self.plan.pair))
-        self._kernels = _kernels(optimism)
-        self._machine_row = np.zeros(observations, np.int64)
-        self._tops = np.zeros(2 * observations)
-        self._ahead = new_values(1, width, optimism.ranks_ahead)
-        self._scratch = new_scratch(max(width, machine_states))
-        self._tied = np.zeros(layout.structure.actions, np.int64)
-        self._gains = np.zeros(len(self.plan.state))
-        self._fitted_visits = np.zeros(len(self.plan.reward), np.int64)
-        self._backups = len(self.worths) + len(self.plan.first_change) * width
+class GainPlanner:
+    def __init__(self, layout: Layout, optimism: Optimism, mean_outside: bool) -> None:
+        closed = layout.seen.closed
+        self.sweeps = Sweeps(layout, np.flatnonzero(closed), optimism, mean_outside)
+        self.policy: Ints = np.zeros(len(closed), np.int64)
+        # The least entry of Tu - u, and its span; and how small that span had to be.
+        self.optimistic_gain = float(layout.levels[-1])
+        self.precision = self._span = math.inf
+        self.capped_plans = 0
+        self._shift = self._earned = layout.shift
+        self._levels: list[float] = layout.levels.tolist()
+        self._warm_up = None if closed.all() else Sweeps(layout, np.flatnonzero(~closed), optimism)
+        self._warm_up_is_due = False
 
-    def refit(self, rows: Rows) -> bool:
-        """Brings the sets up to date, and says whether any of them may have changed."""
-        return self._kernels.refit(tuple(rows), self._fitted_visits)
+    def _wanted(self, steps: int) -> float:
+        scale = reward_scale(self._levels, self.optimistic_gain, self._earned)
+        return scale / math.sqrt(steps + 1)
 
-    def sweep(self, rows: Rows, precision: float, most: int) -> tuple[int, float, float]:
-        self._scratch.tolerance[0] = _INNER_TOLERANCE * precision
-        work = (
-            tuple(self.plan),
-            tuple(rows),
-            self.bias,
-            self._machine_row,
-            self._ahead,
-            self._scratch,
-        )
-        return self._kernels.sweep(work, self._tops, self.worths, self._gains, precision, most)
+    def _rounding(self, sweeps: Sweeps) -> float:
+        return _ROUNDING * float(np.abs(sweeps.bias.value).max() + self._levels[-1] - self._shift)
 
-    def converge(self, rows: Rows, precision: float) -> tuple[float, float]:
-        """Sweeps until Tu - u spans at most `precision`, or up to a cap.
+    def plan(
+        self, optimism: Optimism, rows: Rows, changed: bool, steps: int, rng: np.random.Generator
+    ) -> None:
+        """Unless the sets have `changed`, a sweep would only repeat the last one."""
+        self._earned = _paid(rows.visits, self.sweeps.plan.reward) / max(steps, 1) + self._shift
+        wanted = self._wanted(steps)
+        if changed or self._span > wanted:
+            self._converge(optimism, rows, steps, wanted)
+        self.sweeps.choose(self.precision, rng.random(len(self.sweeps.plan.state)), self.policy)
+        self._warm_up_is_due = self._warm_up is not None
 
-        Gives the least entry of Tu - u, and its span.
-        """
-        left = max(_MOST_SWEEPS, _MOST_BACKUPS // self._backups)
-        while True:
-            done, low, high = self.sweep(rows, precision, 1 + _BACKUPS_PER_CALL // self._backups)
+    def _converge(self, optimism: Optimism, rows: Rows, steps: int, wanted: float) -> None:
+        sweeps, left = self.sweeps, self.sweeps.cap
+        while left > 0:
+            self.precision = _MARGIN * wanted
+            done, low, high = sweeps.run(
+                optimism, rows, RELATIVE, self.precision, sweeps.sweeps_per_call
+            )
+            self.optimistic_gain, self._span = low + self._shift, high - low
             left -= done
-            if high - low <= precision or left <= 0:
-                return low, high - low
+            wanted = self._wanted(steps)
+            if max(self._span, self.precision) > wanted:
+                wanted = max(wanted, self._rounding(sweeps))
+            if max(self._span, self.precision) <= wanted:
+                return
+        self.capped_plans += 1
 
-    def choose(self, precision: float, generator: np.random.Generator, policy: Ints) -> None:
-        uniforms = generator.random(len(self.plan.state))
-        _choose(self.plan.state, self.worths, _TIE * precision, uniforms, self._tied, policy)
+    def plan_warm_up(self, optimism: Optimism, rows: Rows) -> bool:
+        """Brings the policy of the transient states up to date, and says whether that was due.
+
+        The regret needs `Tu - u` to be no less than the gain. It may stay greater, where the
+        learner hopes to linger in states that pay well.
+        """
+        sweeps = self._warm_up
+        if sweeps is None or not self._warm_up_is_due:
+            return False
+        sweeps.bias.value[:] = self.sweeps.bias.value
+        equation = Equation(False, self.optimistic_gain - self._shift, _DAMPING)
+        made, states = 0, len(sweeps.plan.state)
+        most = min(sweeps.sweeps_per_call, states + _WARM_UP_SWEEPS)
+        while made < sweeps.cap:
+            precision = max(self.precision, self._rounding(sweeps))
+            done, low, high = sweeps.run(optimism, rows, equation, precision, most)
+            made += done
+            if low >= -precision and (high <= precision or made >= states + _WARM_UP_SWEEPS):
+                break
+        else:
+            self.capped_plans += 1
+        # This draws nothing, so that asking for the policy cannot change a run.
+        sweeps.choose(self.precision, np.zeros(states), self.policy)
+        self._warm_up_is_due = False
+        return True

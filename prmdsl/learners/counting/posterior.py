@@ -1,4 +1,4 @@
-"""Samples a model from Dirichlet posteriors, for posterior sampling.
+"""Posterior sampling: each episode plans on one model, drawn from Dirichlet posteriors.
 
 A prior of c / m for each outcome is a Dirichlet process of mass c over a uniform base. So a
 posterior sample is a gamma weight on each seen outcome, plus a gamma weight of shape c that
@@ -6,13 +6,14 @@ stick-breaking spreads over random outcomes. A row then costs its seen outcomes 
 sticks, not m; the last stick takes the little that is left.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
+from prmdsl.learners.counting.learner import CountingLearner
 from prmdsl.learners.counting.rows import Rows
-from prmdsl.learners.counting.sets import ConfidenceSet
 from prmdsl.learners.counting.values import Scratch, Values
 from prmdsl.support.arrays import Floats, Ints, members
-from prmdsl.support.jit import helper
 
 PRIOR_MASS = 1.0
 _STICKS = 8
@@ -44,23 +45,43 @@ def sample_rows(rows: Rows, generator: np.random.Generator) -> Rows:
     return rows._replace(start=starts[:-1], size=size, outcome=outcome, weight=weight, exact=exact)
 
 
-def sample_rewards(
-    means: Floats, visits: Ints, top: float, deviation: float, generator: np.random.Generator
-) -> Floats:
-    """A Gaussian posterior, from a prior worth one visit that paid `top`."""
-    centre = (means * visits + top) / (visits + 1)
-    return generator.normal(centre, deviation / np.sqrt(visits + 1)).clip(0, top)
+class NoSets(NamedTuple):
+    """A sample's rows are all exact, so planning on it needs no sets. These allow everything."""
+
+    unused: int = 0  # Numba cannot pass an empty named tuple.
+
+    @classmethod
+    def empty(cls, rows: Rows) -> Self:
+        return cls()
+
+    def for_pool(self, rows: Rows) -> Self:
+        return self
+
+    def fit(self, rows: Rows, row: int) -> bool:
+        return False
+
+    def maximum(self, rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
+        return float(values.top[vector])
 
 
-@helper
-def _no_fit(rows: Rows, row: int) -> bool:
-    return False
+class PsrlPrm(CountingLearner):
+    sets_kind = NoSets
+    # The prior has mass on pairs (q, o) that cannot be reached. At the least value, they would make
+    # the samples of rarely tried actions so poor that some runs never try those again.
+    mean_outside = True
+    _episode_start = 0
 
+    def _rows_to_plan_on(self) -> tuple[Rows, bool]:
+        return sample_rows(self.rows, self._rng), True
 
-@helper
-def _no_maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
-    return float(values.top[vector])
+    def _rewards_to_plan_on(
+        self, means: Floats, visits: Ints, top: float, deviation: float
+    ) -> Floats:
+        """A Gaussian posterior, from a prior worth one visit that paid `top`."""
+        centre = (means * visits + top) / (visits + 1)
+        return self._rng.normal(centre, deviation / np.sqrt(visits + 1)).clip(0, top)
 
-
-# A sample's rows are all exact, so planning on it needs no set: this one allows everything.
-NO_SET = ConfidenceSet("sample", _no_fit, _no_maximum)
+    def _longest_episode(self) -> int:
+        """One step more than the last, as in TSDE."""
+        last, self._episode_start = self._steps - self._episode_start, self._steps
+        return last + 1

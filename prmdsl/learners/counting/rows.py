@@ -17,35 +17,29 @@ _FEW_VISITS = 4
 
 
 class Rows(NamedTuple):
+    """What has been counted. A confidence set keeps what it works out from this by itself."""
+
     # By row: where its outcomes stand in the pool, and how many it holds and has room for.
     start: Ints
     size: Ints
     room: Ints
-    # By row: m; log(1 / d); whether `weight` is the truth; n; the n that ends the episode.
+    # By row: m, the number of outcomes that it could have; log(1 / d); whether it is known.
     possible: Ints
     log_inverse_share: Floats
     exact: Mask
+    # By row: n; the n that ends the episode; what its steps have paid.
     visits: Ints
     limit: Ints
     reward_sum: Floats
-    # By row, for a confidence set to fill: its size, how likely unseen outcomes may be, and the
-    # size that is left once they are that likely.
-    radius: Floats
-    unseen: Floats
-    radius_left: Floats
-    # By row: the outcomes seen when a set was last fitted, and the n at which that last changed.
-    fitted_size: Ints
-    quiet_since: Ints
-    # The pool. A confidence set fills `weight`, and may fill `low` and `high`.
-    outcome: Ints  # Unsigned, for speed.
+    # The pool: an outcome (unsigned, for speed), how often it was seen, and its probability. That
+    # is the truth in an exact row, and elsewhere the centre of the set, which `fit` writes.
+    outcome: Ints
     times: Ints
     weight: Floats
-    low: Floats
-    high: Floats
     pool_used: Ints
 
 
-_POOL = ("outcome", "times", "weight", "low", "high")
+_POOL = ("outcome", "times", "weight")
 
 
 def new_rows(
@@ -68,16 +62,9 @@ def new_rows(
         visits=np.zeros_like(size),
         limit=np.zeros_like(size),
         reward_sum=np.zeros(len(size)),
-        radius=np.zeros(len(size)),
-        unseen=np.where(exact, 0.0, 1.0),
-        radius_left=np.zeros(len(size)),
-        fitted_size=np.zeros_like(size),
-        quiet_since=np.zeros_like(size),
         outcome=outcome.astype(np.uint32),
         times=np.zeros(pool, np.int64),
         weight=weight.astype(float),
-        low=weight.astype(float),
-        high=weight.astype(float),
         pool_used=np.array([pool], np.int64),
     )
 

@@ -1,22 +1,18 @@
 """Vectors of values that a row is maximised against, and room to sort a row's outcomes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.arrays import Array, Floats, Ints
 from prmdsl.support.jit import helper
 
 
-class Values(NamedTuple):
-    """Vector `i` is `value[i]`, and its greatest entry `top[i]`.
-
-    `rank_values` fills the rest, for the sets that ask for it: the outcomes best first, the
-    position of each, and along that order the running sums of `share` and of `share * value`.
+class Ranking(NamedTuple):
+    """For each vector: the outcomes best first, the position of each, and along that order the
+    running sums of `share` and of `share * value`. Only the Bernstein sets need it.
     """
 
-    value: Floats
-    top: Floats
     share: Floats
     order: Ints
     position: Ints
@@ -24,34 +20,47 @@ class Values(NamedTuple):
     value_sum: Floats
 
 
-class Scratch(NamedTuple):
-    """Outcomes to sort by `key`. `tolerance[0]` is how far a maximum may overshoot."""
+class Values(NamedTuple):
+    """Vector `i` is `value[i]`, and its greatest entry `top[i]`."""
 
-    key: Floats
+    value: Floats
+    top: Floats
+    ranking: Any  # A Ranking, or None.
+
+
+class Scratch(NamedTuple):
+    """Room to list a row's outcomes. `tolerance[0]` is how far a maximum may overshoot."""
+
+    value: Floats
     mass: Floats
     order: Ints
     tolerance: Floats
 
 
 def new_values(vectors: int, length: int, ranked: bool) -> Values:
-    width = length if ranked else 0
-    return Values(
-        np.zeros((vectors, length)),
-        np.zeros(vectors),
-        np.ones((vectors, width)),
-        np.tile(np.arange(width), (vectors, 1)),
-        np.zeros((vectors, width), np.int64),
-        np.zeros((vectors, width + 1)),
-        np.zeros((vectors, width + 1)),
-    )
+    ranking = None
+    if ranked:
+        ranking = Ranking(
+            share=np.ones((vectors, length)),
+            order=np.tile(np.arange(length), (vectors, 1)),
+            position=np.zeros((vectors, length), np.int64),
+            share_sum=np.zeros((vectors, length + 1)),
+            value_sum=np.zeros((vectors, length + 1)),
+        )
+    return Values(value=np.zeros((vectors, length)), top=np.zeros(vectors), ranking=ranking)
 
 
 def new_scratch(length: int) -> Scratch:
-    return Scratch(np.zeros(length), np.zeros(length), np.zeros(length, np.int64), np.zeros(1))
+    return Scratch(
+        value=np.zeros(length),
+        mass=np.zeros(length),
+        order=np.zeros(length, np.int64),
+        tolerance=np.zeros(1),
+    )
 
 
 @helper
-def sort_down(order: Ints, size: int, key: Floats) -> None:
+def sort_down(order: Ints, size: int, key: Array) -> None:
     """Sorts `order[:size]` by falling key. Shell's method needs no memory, as kernels have none."""
     gap = 1
     while 9 * gap < size:
@@ -67,10 +76,11 @@ def sort_down(order: Ints, size: int, key: Floats) -> None:
 
 
 @helper
-def sort_scratch(scratch: Scratch, size: int) -> None:
+def list_down(order: Ints, size: int, key: Array) -> None:
+    """Fills `order[:size]` with the first `size` indices, by falling key."""
     for index in range(size):
-        scratch.order[index] = index
-    sort_down(scratch.order, size, scratch.key)
+        order[index] = index
+    sort_down(order, size, key)
 
 
 @helper
@@ -82,18 +92,19 @@ def find_top(values: Values, vector: int) -> None:
 
 
 @helper
-def rank_values(values: Values, vector: int) -> None:
-    value, order = values.value[vector], values.order[vector]
-    for place in range(1, len(order)):  # The last order usually still holds.
-        if value[order[place - 1]] < value[order[place]]:
-            sort_down(order, len(order), value)
-            break
-    share_sum, value_sum = 0.0, 0.0
-    for place in range(len(order)):
-        outcome = order[place]
-        share_sum += values.share[vector, outcome]
-        value_sum += values.share[vector, outcome] * value[outcome]
-        values.position[vector, outcome] = place
-        values.share_sum[vector, place + 1] = share_sum
-        values.value_sum[vector, place + 1] = value_sum
-    values.top[vector] = value[order[0]]
+def rank(ranking: Ranking | None, value: Floats, vector: int) -> None:
+    """Where the ranking is None, Numba compiles this to nothing."""
+    if ranking is not None:
+        order = ranking.order[vector]
+        for place in range(1, len(order)):  # The last order usually still holds.
+            if value[order[place - 1]] < value[order[place]]:
+                sort_down(order, len(order), value)
+                break
+        share_sum, value_sum = 0.0, 0.0
+        for place in range(len(order)):
+            outcome = order[place]
+            share_sum += ranking.share[vector, outcome]
+            value_sum += ranking.share[vector, outcome] * value[outcome]
+            ranking.position[vector, outcome] = place
+            ranking.share_sum[vector, place + 1] = share_sum
+            ranking.value_sum[vector, place + 1] = value_sum

@@ -1,21 +1,48 @@
-"""Confidence sets for one row. A new set is one module here, and a line in `learning/table.py`."""
+"""Confidence sets. Each kind is a named tuple of arrays, which holds the set of every row."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Protocol, Self
 
 from prmdsl.learners.counting.rows import Rows
 from prmdsl.learners.counting.values import Scratch, Values
+from prmdsl.support.arrays import Ints
+from prmdsl.support.jit import Fields, by_class, kernel
 
 
-class ConfidenceSet(NamedTuple):
-    """Two `@helper` functions, called only for a row that has been visited and is not exact.
+class Sets(Protocol):
+    """`fit` and `maximum` are compiled, and called only for a visited row that is not exact."""
 
-    `fit(rows, row)` works out the set from the counts. It may return False if the set still
-    allows everything, as it did before the first visit. `maximum(rows, row, values, vector,
-    scratch)` is the greatest expectation of that vector over the set, or an upper bound on it.
-    """
+    @classmethod
+    def empty(cls, rows: Rows) -> Self:
+        """Sets that allow everything."""
 
-    name: str
-    fit: Callable[[Rows, int], bool]
-    maximum: Callable[[Rows, int, Values, int, Scratch], float]
-    needs_ranks: bool = False
+    def for_pool(self, rows: Rows) -> Self:
+        """The same sets, with room for a pool that may have grown."""
+
+    def fit(self, rows: Rows, row: int) -> bool:
+        """Works out the row's set. It may give False if that still allows everything."""
+
+    def maximum(self, rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
+        """The greatest expectation of the vector over the row's set, or an upper bound on it."""
+
+
+@by_class
+def fit(sets: Sets, rows: Rows, row: int) -> bool:
+    return sets.fit(rows, row)
+
+
+@by_class
+def maximum(
+    sets: Sets, rows: Rows, row: int, values: Values, vector: int, scratch: Scratch
+) -> float:
+    return sets.maximum(rows, row, values, vector, scratch)
+
+
+@kernel
+def refit(sets: Sets, fields: Fields, fitted_visits: Ints) -> bool:
+    """Fits the rows that have new visits, and says whether any set may have changed."""
+    rows, changed = Rows(*fields), False
+    for row in range(len(fitted_visits)):
+        if rows.visits[row] != fitted_visits[row] and not rows.exact[row]:
+            changed |= fit(sets, rows, row)
+            fitted_visits[row] = rows.visits[row]
+    return changed

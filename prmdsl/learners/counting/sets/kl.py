@@ -10,126 +10,114 @@ counts n_i, N = n - K repeats and p_i = (n_i - 1) / N, it is KL(p || x) <= radiu
 
 After w draws with nothing new, the cap on all unseen outcomes together is 1 - e^(1 / w).
 
-The greatest expectation of v over the ball is
-
-    min over nu >= max v  of  nu - exp(sum p_i log(nu - v_i) - radius)
-
-Every nu gives an upper bound, so stopping early stays optimistic.
+The best distribution sends some mass M to the top value, and spends the rest of the radius,
+`radius + log(1 - M)`, on the seen outcomes. Either the cap stops M, or the ball alone does.
+`kl_ball` has the maximum over a ball.
 """
 
 import math
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from prmdsl.learners.counting.rows import Rows, entries
-from prmdsl.learners.counting.sets import ConfidenceSet
+from prmdsl.learners.counting.sets.kl_ball import Listed, ball_maximum, dual
 from prmdsl.learners.counting.values import Scratch, Values
+from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.jit import helper
 
-_NEWTON_STEPS = 60
+# The dual has a pole at z = 0. It is kept this share of the values' span away from it.
+_CLEAR_OF_POLE = 1e-12
+
+
+class KL(NamedTuple):
+    """All by row."""
+
+    radius: Floats
+    # The most mass that unseen outcomes may have, and the radius that is left once they have it.
+    cap: Floats
+    radius_at_cap: Floats
+    # K at the last fit, and the n of the first fit with that K.
+    fitted_size: Ints
+    quiet_since: Ints
+
+    @classmethod
+    def empty(cls, rows: Rows) -> Self:
+        return cls(
+            radius=np.zeros(len(rows.size)),
+            cap=np.ones(len(rows.size)),
+            radius_at_cap=np.zeros(len(rows.size)),
+            fitted_size=np.zeros_like(rows.size),
+            quiet_since=np.zeros_like(rows.size),
+        )
+
+    def for_pool(self, rows: Rows) -> Self:
+        return self
+
+    def fit(self, rows: Rows, row: int) -> bool:
+        n, K, m = rows.visits[row], rows.size[row], rows.possible[row]
+        if self.fitted_size[row] != K:
+            self.fitted_size[row], self.quiet_since[row] = K, n
+        # With one outcome seen the ball is the cap, and with all seen there is nothing to cap.
+        capped = 1 < K < m
+        # The shares 1 / (K (K + 1)) sum to m / (m + 1).
+        log_inverse_e = rows.log_inverse_share[row] + math.log(
+            (1 + capped) * K * (K + 1) * m / (m + 1)
+        )
+        N = n - K
+        N_radius = log_inverse_e - math.lgamma(K + 1) - math.lgamma(K) + math.lgamma(n + K)
+        for entry in entries(rows, row):
+            count = rows.times[entry]
+            rows.weight[entry] = (count - 1) / max(N, 1)
+            N_radius -= math.lgamma(count + 1)
+            if count > 1:
+                N_radius += (count - 1) * math.log(rows.weight[entry])
+            else:
+                capped = False  # `maximum` cannot tell an outcome seen once from an unseen one.
+        self.radius[row] = N_radius / N if N else math.inf
+        w = n - self.quiet_since[row]
+        spent_at_cap = log_inverse_e / w if capped and w else math.inf  # That is -log(1 - cap).
+        self.cap[row] = -math.expm1(-min(spent_at_cap, self.radius[row]))
+        self.radius_at_cap[row] = max(0.0, self.radius[row] - spent_at_cap) if N else 0.0
+        return bool(N > 0)
+
+    def maximum(self, rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
+        top, radius, cap = values.top[vector], self.radius[row], self.cap[row]
+        seen = _list_seen(rows, row, values.value[vector], scratch)
+        if top - seen.worst <= scratch.tolerance[0]:
+            return float(top)
+        if seen.best == seen.worst:  # Nothing is gained among the seen outcomes.
+            return float(seen.best + (top - seen.best) * cap)
+        pole = _CLEAR_OF_POLE * (seen.best - seen.worst)
+        least_z, sent = max(top - seen.best, pole), 0.0
+        if top > seen.best:
+            # The dual's slope at `least_z` is the mass that the ball alone would send to the top.
+            # This first test implies that it passes the cap, and needs no logarithm.
+            left = self.radius_at_cap[row]
+            over_cap = seen.variance < left * least_z * (top - seen.mean)
+            if not over_cap:
+                value, slope, _ = dual(scratch, seen, radius, least_z)
+                over_cap = slope > cap and left > 0
+                if slope >= 0 and not over_cap:
+                    return float(seen.best + value)
+            if over_cap:
+                least_z, sent, radius = pole, cap, left
+        rest = ball_maximum(scratch, seen, radius, least_z)
+        return float(min(top, sent * top + (1 - sent) * rest))
 
 
 @helper
-def fit(rows: Rows, row: int) -> bool:
-    n, seen, m = rows.visits[row], rows.size[row], rows.possible[row]
-    if seen != rows.fitted_size[row]:
-        rows.fitted_size[row], rows.quiet_since[row] = seen, n
-    # With one outcome seen the ball is the cap, and with all seen there is nothing to cap.
-    capped = 1 < seen < m
-    level = rows.log_inverse_share[row] + math.log((1 + capped) * seen * (seen + 1) * m / (m + 1))
-    repeats = n - seen
-    threshold = level - math.lgamma(seen + 1) - math.lgamma(seen) + math.lgamma(n + seen)
-    for entry in entries(rows, row):
-        count = rows.times[entry]
-        rows.weight[entry] = (count - 1) / max(repeats, 1)
-        threshold -= math.lgamma(count + 1)
-        if count > 1:
-            threshold += (count - 1) * math.log(rows.weight[entry])
-        else:
-            capped = False  # The maximum cannot tell an outcome seen once from an unseen one.
-    rows.radius[row] = threshold / repeats if repeats else math.inf
-    quiet = n - rows.quiet_since[row]
-    cap_radius = level / quiet if capped and quiet else math.inf
-    rows.unseen[row] = -math.expm1(-min(cap_radius, rows.radius[row]))
-    rows.radius_left[row] = max(0.0, rows.radius[row] - cap_radius) if repeats else 0.0
-    return bool(repeats > 0)
-
-
-@helper
-def maximum(rows: Rows, row: int, values: Values, vector: int, scratch: Scratch) -> float:
-    top, radius, cap = values.top[vector], rows.radius[row], rows.unseen[row]
+def _list_seen(rows: Rows, row: int, value: Floats, scratch: Scratch) -> Listed:
+    """Puts the outcomes that have weight into the scratch."""
     size, mean, best, worst = 0, 0.0, -math.inf, math.inf
     for entry in entries(rows, row):
         if rows.weight[entry] > 0:
-            value = values.value[vector, rows.outcome[entry]]
-            scratch.key[size], scratch.mass[size] = value, rows.weight[entry]
+            own = value[rows.outcome[entry]]
+            scratch.value[size], scratch.mass[size] = own, rows.weight[entry]
             size += 1
-            mean += rows.weight[entry] * value
-            best, worst = max(best, value), min(worst, value)
-    if top - worst <= scratch.tolerance[0]:
-        return float(top)
-    if best == worst:
-        return float(best + (top - best) * cap)
+            mean += rows.weight[entry] * own
+            best, worst = max(best, own), min(worst, own)
     variance = 0.0
     for index in range(size):
-        variance += scratch.mass[index] * (scratch.key[index] - mean) ** 2
-        scratch.key[index] = best - scratch.key[index]
-    # z is nu - best. At z = top - best, the slope is the mass that the ball would send to `top`.
-    pole, left = 1e-12 * (best - worst), rows.radius_left[row]
-    least, sent = max(top - best, pole), 0.0
-    if top > best:
-        over_cap = variance < left * least * (top - mean)  # Enough for it, and needs no logarithm.
-        if not over_cap:
-            value, slope, _ = _dual(scratch, size, radius, least)
-            over_cap = slope > cap and left > 0
-            if slope >= 0 and not over_cap:
-                return float(best + value)
-        if over_cap:
-            least, sent, radius = pole, cap, left
-    if radius * (least + best - worst) <= scratch.tolerance[0]:
-        # A Bernstein-like bound, whose excess is at most the left side above.
-        seen = mean + math.sqrt(2 * radius * variance) + radius * (least + best - mean)
-    else:
-        guess = mean - best + math.sqrt(variance / (2 * radius))
-        if guess < best - mean:  # Too near the pole for that guess to hold.
-            guess = (best - mean) * min(1.0, 0.2 / radius)
-        seen = best + _least_dual(scratch, size, radius, least, max(guess, least))
-    return float(min(top, sent * top + (1 - sent) * seen))
-
-
-@helper
-def _dual(scratch: Scratch, size: int, radius: float, z: float) -> tuple[float, float, float]:
-    """f(z) = z - exp(sum p_i log(z + key_i) - radius), its slope 1 - exp(h), and -dh / dlog z."""
-    logs, first, second = -radius, 0.0, 0.0
-    for index in range(size):
-        ratio = 1.0
-        if scratch.key[index] > 0:
-            ratio = z / (z + scratch.key[index])
-            logs -= scratch.mass[index] * math.log(ratio)
-        first += scratch.mass[index] * ratio
-        second += scratch.mass[index] * ratio * ratio
-    growth = math.exp(logs)
-    return z - z * growth, 1 - growth * first, second / first - first
-
-
-@helper
-def _least_dual(scratch: Scratch, size: int, radius: float, least: float, z: float) -> float:
-    """The least of the convex f over z >= least, from above, by bracketed Newton steps on h."""
-    below, above, result = 0.0, math.inf, math.inf
-    for _ in range(_NEWTON_STEPS):
-        value, slope, curvature = _dual(scratch, size, radius, z)
-        result = min(result, value)
-        if slope >= 0:
-            above = z
-        else:
-            below = z
-        if abs(slope) * (above - max(below, least)) <= scratch.tolerance[0] or slope == 0:
-            break
-        if abs(slope) < 0.3 * curvature and slope * slope * z <= scratch.tolerance[0] * curvature:
-            break
-        step = math.log1p(-slope) / max(curvature, 1e-300)
-        z = max(z * math.exp(min(max(step, -30.0), 3.0)), least)
-        if not below < z < above:
-            z = math.sqrt(max(below, least) * above) if above < math.inf else 2 * below
-    return result
-
-
-KL = ConfidenceSet("kl", fit, maximum)
+        variance += scratch.mass[index] * (scratch.value[index] - mean) ** 2
+    return Listed(size, mean, variance, best, worst)

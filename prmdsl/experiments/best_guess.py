@@ -1,0 +1,73 @@
+"""The policy that is best for what a run has counted, with no optimism.
+
+The estimate uses what the learner was told: a flat learner's counts are not pooled across machine
+states. A step of which nothing is known stays where it is, and pays the lowest reward.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from prmdsl.compiler.firing import NO_RULE
+from prmdsl.compiler.tables import Moves
+from prmdsl.experiments.ledger import Ledger
+from prmdsl.experiments.results import Problem
+from prmdsl.model.structure import Knowledge
+from prmdsl.planning.choices import Choices
+from prmdsl.planning.totals import Totals
+from prmdsl.planning.watching import watched
+from prmdsl.support.arrays import Floats, Ints, owners
+
+# An estimate need not communicate. A slight discount gives it a best action in every state.
+_ENDING = 1e-7
+
+
+def _ratio(amounts: Floats | Ints, part: Ints, counts: Ints, whole: Ints) -> Floats:
+    """For each move, the amounts of the moves in its part over the counts of those in its whole."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.bincount(part, amounts)[part] / np.bincount(whole, counts)[whole])
+
+
+def _estimates(
+    problem: Problem, moves: Moves, ledger: Ledger, knowledge: Knowledge, rewards_known: bool
+) -> tuple[Floats, Floats]:
+    """The probability and the reward of each move. They are NaN where nothing was counted."""
+    machine, counts = problem.machine, ledger.counts
+    if knowledge == "flat":
+        probability = _ratio(counts, np.arange(len(counts)), counts, moves.row)
+        if rewards_known:
+            return probability, problem.product.rewards.ravel()[moves.row]
+        return probability, _ratio(ledger.reward_sums, moves.row, counts, moves.row)
+
+    world_row = owners(problem.world.transitions.indptr)[moves.entry]
+    machine_row = owners(machine.starts)[moves.outcome]
+    idle = machine.rule[machine_row] == NO_RULE
+    tau = np.where(
+        idle | (knowledge == "machine") | (len(machine.states) == 1),
+        machine.probability[moves.outcome],
+        _ratio(counts, moves.outcome, counts, machine_row),
+    )
+    if rewards_known:
+        means = np.bincount(owners(machine.starts), machine.probability * machine.rewards.means)
+        reward: Floats = means[machine_row].astype(float)
+    else:
+        reward = np.where(idle, 0, _ratio(ledger.reward_sums, machine_row, counts, machine_row))
+    return _ratio(counts, moves.entry, counts, world_row) * tau, reward
+
+
+def best_guess(
+    problem: Problem, moves: Moves, ledger: Ledger, knowledge: Knowledge, rewards_known: bool
+) -> Ints:
+    probability, reward = _estimates(problem, moves, ledger, knowledge, rewards_known)
+    probability = np.nan_to_num(probability)
+    lowest, (states, actions) = problem.structure.lowest_reward, problem.product.rewards.shape
+    rows = states * actions
+    paid = probability * np.nan_to_num(reward, nan=lowest)
+    unknown = 1 - np.bincount(moves.row, probability, rows)
+    rewards = np.bincount(moves.row, paid, rows) + lowest * np.where(unknown > 1e-12, unknown, 0)
+    transitions = sparse.csr_array((probability, (moves.row, moves.target)), (rows, states))
+    choices = Choices.of(transitions, np.arange(rows) // actions, np.full(rows, _ENDING))
+    totals = Totals(choices, np.zeros(states, bool))
+    # Without its common part, a reward adds less rounding to the values.
+    rewards -= np.median(rewards)
+    best: Ints = watched(lambda: totals.refined(rewards, choices.best(rewards))).policy
+    return np.asarray(best % actions)

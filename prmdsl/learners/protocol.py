@@ -1,0 +1,42 @@
+"""What a learner is. docs/own-learner.md describes it for users."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from prmdsl.support.arrays import Floats, Ints
+
+
+class Learner(Protocol):
+    """Its class is called with a Structure, a NumPy Generator, and its options as keywords.
+
+    It may have `policy` and `episodes`, and its class may have `knowledge`.
+    """
+
+    def act(self, q: int, o: int) -> int: ...
+
+    def observe(self, q: int, o: int, a: int, reward: float, next_q: int, next_o: int) -> None: ...
+
+
+class Commitment(NamedTuple):
+    """Follow this policy for up to `steps` steps, or until a counter has used up its allowance."""
+
+    policy: Ints
+    is_new: bool
+    allowance: Ints
+    steps: int
+
+
+@runtime_checkable
+class Batched(Protocol):
+    """An extra for a learner that keeps one policy for long, so that a kernel can take its steps.
+
+    This is not public: a learner could learn from the steps that `sightings` is asked about.
+    """
+
+    def sightings(self, q: Ints, o: Ints, a: Ints, next_q: Ints, next_o: Ints) -> Ints:
+        """A row for each step, in the learner's own terms. Columns 0 and 2 are its counters."""
+
+    def commit(self, state: int) -> Commitment:
+        """Plans, if that is due. `state` is the product state that the run is in."""
+
+    def record(self, sightings: Ints, counts: Ints, reward_sums: Floats, steps: int) -> None:
+        """Takes in `steps` steps: how often each sighting was made, and what it paid in all."""

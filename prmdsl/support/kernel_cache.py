@@ -1,0 +1,79 @@
+"""Keeps compiled kernels on disk, one zip file for each.
+
+Numba's own cache misses changes to the helpers that a kernel calls, can mix up two signatures that
+are saved at once, and fails or crashes on a damaged file. So Numba works in a private folder, which
+we fill from a zip file and pack again. That file is replaced whole, and has a checksum.
+"""
+
+import contextlib
+import hashlib
+import os
+import shutil
+import tempfile
+import threading
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+
+from prmdsl.support.errors import InputError
+from prmdsl.support.files import writing
+from prmdsl.support.version import code_hash
+
+_SETTING_LOCK = threading.Lock()
+
+
+def _archive(function: Callable[..., Any], signature: tuple[Any, ...]) -> Path:
+    """A kernel may use what is in its own folder of the package, and in `support`."""
+    code = code_hash(function.__module__.split(".")[1], "support")
+    facts = code, function.__module__, signature, numba.__version__, numba.config.BOUNDSCHECK
+    digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
+    return Path(root, "prmdsl", f"{function.__name__}-{digest}.zip")
+
+
+def _unpack(archive: Path, folder: str) -> None:
+    try:
+        with zipfile.ZipFile(archive) as packed:
+            packed.extractall(folder)
+    except Exception:  # It is missing, or damaged in one of many ways.
+        shutil.rmtree(folder)
+
+
+def _pack(folder: str, archive: Path) -> None:
+    with contextlib.suppress(OSError, InputError):
+        archive.parent.mkdir(parents=True, exist_ok=True)
+        with writing(archive) as file, zipfile.ZipFile(file, "w") as packed:
+            for path in Path(folder).rglob("*"):
+                packed.write(path, path.relative_to(folder))
+
+
+def _cached_in(folder: str, function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Numba takes the folder from a global setting, when it makes the dispatcher."""
+    with _SETTING_LOCK:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        try:
+            return numba.njit(cache=True, **options)(function)
+        finally:
+            numba.config.CACHE_DIR = previous
+
+
+def compile_once(
+    function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]
+) -> Any:
+    """A dispatcher for this signature alone, which raises TypeError for any other."""
+    archive = _archive(function, signature)
+    try:
+        with tempfile.TemporaryDirectory(prefix="prmdsl-", ignore_cleanup_errors=True) as folder:
+            _unpack(archive, folder)
+            dispatcher = _cached_in(folder, function, options)
+            dispatcher.compile(signature)
+            if dispatcher.stats.cache_misses:
+                _pack(folder, archive)
+    except OSError:  # There is no room even for the private folder.
+        return numba.njit(signature, **options)(function)
+    dispatcher.disable_compile()
+    return dispatcher

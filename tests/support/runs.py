@@ -1,0 +1,16 @@
+"""Runs of a learner, with a view of its insides."""
+
+from prmdsl.compiler.tables import all_moves
+from prmdsl.experiments.results import Settings
+from prmdsl.experiments.run import run_learner, start_run
+from prmdsl.learners.spec import resolve
+
+
+def started(problem, name, **settings):
+    """The driver of run 0, and the moves."""
+    moves = all_moves(problem.world, problem.machine, problem.product)
+    return start_run(problem, moves, resolve(name), Settings(1, **settings), 0), moves
+
+
+def runs_of(problem, name, steps, count):
+    return [run_learner(problem, resolve(name), Settings(steps), run) for run in range(count)]
