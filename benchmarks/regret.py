@@ -6,7 +6,7 @@ python benchmarks/regret.py [PART ...]
 import sys
 
 import numpy as np
-from common import HERE, load, print_header, print_row, run_peer
+from common import HERE, MODELS, load, print_header, print_row, run_peer
 
 import prmdsl
 from prmdsl.experiments.experiment import run_experiment
@@ -15,6 +15,7 @@ from prmdsl.experiments.statistics import by_learner, mean_and_margin
 from prmdsl.experiments.workers import started_workers
 from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.counting import posterior
+from prmdsl.learners.spec import resolve_all
 from prmdsl.pictures.figures import figure_file
 from prmdsl.pictures.regret import line_style
 from prmdsl.support.cores import usable_cores
@@ -29,7 +30,7 @@ PROBLEMS = {
 
 def results_of(model, learners, runs, settings):
     with started_workers(usable_cores()) as workers:
-        return run_experiment(model, learners, runs, settings, workers=workers)
+        return run_experiment(model, resolve_all(learners), runs, settings, workers=workers).results
 
 
 def gap_regrets(model, learners, runs, settings):
@@ -56,12 +57,14 @@ def table():
 
 
 def stuck():
-    print_header("`psrl-prm`, 50 runs", "Median gap regret", "Greatest", "Worst last policy")
-    for title, (model, steps) in PROBLEMS.items():
-        results = results_of(model, ["psrl-prm"], 50, Settings(steps))
-        regrets = [result.gap_regret for result in results]
-        worst = min(result.policy_gain / result.gain for result in results)
-        print_row(title, f"{np.median(regrets):.1f}", f"{max(regrets):.1f}", f"{worst:.1%}")
+    title = "`psrl-prm`, 20 runs of 1e5 steps"
+    print_header(title, "Median gap regret", "Greatest", "Worst best guess")
+    for path in sorted(MODELS.rglob("*.prm")):
+        if path.stem != "floor":
+            results = results_of(prmdsl.load(path), ["psrl-prm"], 20, Settings(10**5))
+            regrets = [result.gap_regret for result in results]
+            worst = min(result.best_guess_gain / result.gain for result in results)
+            print_row(path.stem, f"{np.median(regrets):.1f}", f"{max(regrets):.1f}", f"{worst:.1%}")
 
 
 def prior():

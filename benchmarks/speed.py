@@ -25,22 +25,22 @@ from common import (
 )
 
 import prmdsl
+from prmdsl.compiler.tables import all_moves
 from prmdsl.experiments.results import Problem, Settings
-from prmdsl.experiments.run import Run
+from prmdsl.experiments.run import start_run
+from prmdsl.learners.counting.planner import RELATIVE
+from prmdsl.learners.spec import resolve
 
 PEER_CAP_SECONDS = 420
 
 
-def at_most(work, baseline, ours, theirs, target):
-    met = "yes" if ours <= target * theirs else "**no**"
-    ratio = f"{ours / theirs:.2f}x the time"
-    print_row(work, duration(ours), baseline, duration(theirs), ratio, f"at most {target}x", met)
+def slower(work, baseline, ours, theirs):
+    print_row(work, duration(ours), baseline, duration(theirs), f"{ours / theirs:.2f}x the time")
 
 
-def faster(work, baseline, ours, theirs, target, capped=False):
-    met = "yes" if theirs >= target * ours else "**no**"
+def faster(work, baseline, ours, theirs, capped=False):
     ratio = f"{'over ' * capped}{theirs / ours:,.0f}x faster"
-    print_row(work, duration(ours), baseline, duration(theirs), ratio, f"{target:,}x faster", met)
+    print_row(work, duration(ours), baseline, duration(theirs), ratio)
 
 
 @numba.njit
@@ -73,11 +73,42 @@ def walk():
             lambda: bare_walk(*tables, 10**8),
             rounds=3,
         )
-        at_most(f"`{name}`, riverswim_patrol, 1e8 steps", "a bare Numba walk", *times, 2)
+        slower(f"`{name}`, riverswim_patrol, 1e8 steps", "a bare Numba walk", *times)
+
+
+class Idle:
+    def __init__(self, structure, rng):
+        self.count = 0
+
+    def act(self, q, o):
+        self.count += 1
+        return self.count // 3 % 2
+
+    def observe(self, q, o, a, reward, next_q, next_o):
+        pass
+
+
+def harness():
+    def bare():
+        learner = Idle(None, None)
+        for _ in range(10**6):
+            learner.observe(0, 0, learner.act(0, 0), 0.0, 0, 0)
+
+    for name in ("laundry", "courier"):
+        model = load(name)
+        ours, theirs = side_by_side(lambda m=model: prmdsl.learn(m, Idle, 10**6), bare, rounds=5)
+        work = f"an idle Python learner, {name}, 1e6 steps"
+        print_row(
+            work,
+            duration(ours),
+            "its calls alone",
+            duration(theirs),
+            f"{ours - theirs:.2f} µs more a step",
+        )
 
 
 def peer():
-    for name, target in (("riverswim_patrol", 200), ("laundry", 1000)):
+    for name in ("riverswim_patrol", "laundry"):
         model = load(name)
         learners = ("ucrl2", "ucrl-prm-l1")
 
@@ -93,21 +124,21 @@ def peer():
         capped = bool(visits.sum() < 10**6)
         baseline = "the peer's UCRL2" + f", stopped after {visits.sum():,} steps" * capped
         for learner, ours in zip(learners, np.median(before + rounds(), axis=0), strict=True):
-            faster(f"`{learner}`, {name}, 1e6 steps", baseline, ours, theirs, target, capped)
+            faster(f"`{learner}`, {name}, 1e6 steps", baseline, ours, theirs, capped)
 
 
 def sweep():
     model = load("warehouse", N=20, K=10)
     problem, product, repeats = Problem.of(model), model.product, 20
+    moves = all_moves(model.world, model.machine, product)
     values = np.random.default_rng(0).random(len(product.rewards))
 
     def scipy_sweeps():
         for _ in range(repeats):
             (product.rewards + (product.transitions @ values).reshape(-1, 4)).max(axis=1)
 
-    targets = {"ucrl-prm-l1": 5, "ucrl-prm-l1-nested": 5, "ucrl-prm-kl": 10, "ucrl-prm-b": 30}
-    for name, target in targets.items():
-        run = Run(problem, name, Settings(10**7), 0)
+    for name in ("ucrl-prm-l1", "ucrl-prm-l1-nested", "ucrl-prm-kl", "ucrl-prm-b"):
+        run = start_run(problem, moves, resolve(name), Settings(10**7), 0)
         while run.steps < 5 * 10**6:
             run.advance(5 * 10**6 - run.steps)
         learner = run.learner
@@ -115,14 +146,14 @@ def sweep():
 
         def our_sweeps(learner=learner):
             for _ in range(repeats):
-                learner.planner.sweep(learner.rows, learner.precision, 1)
+                precision = learner.planner.precision
+                learner.planner.sweeps.run(learner.optimism, learner.rows, RELATIVE, precision, 1)
 
         times = side_by_side(our_sweeps, scipy_sweeps, rounds=10) / repeats
-        at_most(
+        slower(
             f"one sweep of `{name}`, warehouse N=20 K=10, at step 5e6",
             "a SciPy sweep",
             *times,
-            target,
         )
 
 
@@ -141,8 +172,8 @@ def storm():
             rounds=3,
         )
         assert build(export).nr_transitions == build(HERE / "warehouse.prism").nr_transitions
-    at_most("compiling warehouse N=100 K=10", "Storm building its export", compiling, building, 1)
-    at_most("Storm building that export", "Storm on a compact version", building, compact, 5)
+    slower("compiling warehouse N=100 K=10", "Storm building its export", compiling, building)
+    slower("Storm building that export", "Storm on a compact version", building, compact)
 
 
 def command(*arguments, **environment):
@@ -168,9 +199,7 @@ def scale():
             return lambda: peaks.append(command("check", MODELS / f"{name}.prm", *options))
 
         times = side_by_side(check(large), check(small), rounds=3)
-        at_most(
-            f"`check`, {name} {large} (peak {max(peaks)} MB)", f"the same at {small}", *times, 15
-        )
+        slower(f"`check`, {name} {large} (peak {max(peaks)} MB)", f"the same at {small}", *times)
 
 
 def waits():
@@ -187,7 +216,7 @@ def waits():
 
 if __name__ == "__main__":
     # A child's peak memory starts at its parent's, so `scale` goes before the large models.
-    parts = {part.__name__: part for part in (scale, walk, peer, sweep, storm, waits)}
-    print_header("Work", "Time", "Baseline", "Its time", "Ratio", "Target", "Met")
+    parts = {part.__name__: part for part in (scale, walk, harness, peer, sweep, storm, waits)}
+    print_header("Work", "Time", "Baseline", "Its time", "Ratio")
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -3,16 +3,18 @@
 import re
 
 from prmdsl.formats.prism import text
-from prmdsl.formats.prism.export import Export
+from prmdsl.formats.prism.header import Export
 from prmdsl.model.model import Model
 from prmdsl.support.errors import InputError, suggest
 from prmdsl.support.files import tidy
 
 _WORD = re.compile(
-    r'\{\s*"(?P<reward>[^"]*)"\s*\} | "(?P<label>[^"]*)" | \d[\w.]* | (?P<name>[^\W\d]\w*)',
+    r'\{\s*"(?P<reward>[^"]*)"\s*\} | "(?P<label>[^"]*)"'
+    r"| C?discount\s*= | \d[\d.]*(e[-+]?\d+)? | (?P<name>[^\W\d]\w*)",
     re.VERBOSE,
 )
-_OPERATOR = re.compile(r"([PRST]|LRA)(min|max)?|[CFGIUWX]|min|max")
+_OPERATOR = re.compile(r"([PRST]|LRA)(min|max)?|[CFGIUWX]|MP|min|max")
+_BOUND = re.compile(r"rew(?=\s*\{)|(steps|time)(?=\s*[<>=\[])")
 
 
 def in_export_names(formula: str, model: Model, exported: Export) -> str:
@@ -25,18 +27,15 @@ def in_export_names(formula: str, model: Model, exported: Export) -> str:
             return f'{{"{_reward(match["reward"], exported)}"}}'
         return _name(match, model, exported) if match["name"] else match[0]
 
-    try:
-        return _WORD.sub(rewrite, tidy(formula))
-    except InputError as error:
-        raise InputError(f"cannot check `{formula}`: {error}") from None
+    return _WORD.sub(rewrite, tidy(formula))
 
 
 def _label(name: str, model: Model, exported: Export) -> str:
     known = exported.names.quoted.by_model_name
     if name not in known and any(name == label.variable.name for label in model.program.labels):
         raise InputError(
-            f'the label "{name}" reads an action or `next`, so it belongs to a step and not to a '
-            "state; ask about the variables or the machine's state instead"
+            f'the label "{name}" reads an action or both ends of a step, so it does not belong to '
+            "a state; ask about the variables or the machine's state instead"
         )
     if name not in known and name not in ("init", "deadlock", *known.values()):
         raise InputError(f'there is no label "{name}"; {suggest(name, known, "labels")}')
@@ -57,6 +56,10 @@ def _name(match: re.Match[str], model: Model, exported: Export) -> str:
     if _OPERATOR.fullmatch(name) and (not is_ours or _is_operator(name, before, after)):
         unnamed = name[0] == "R" and re.match(r"=\s*\?|[<>]=?[^\[\]]*\[", after)
         return f'R{{"reward"}}{name[1:]}' if unnamed else name
+    if re.search(r"\b[FU]\s*(\^\s*\{)?$|,$", before) and not is_ours and _BOUND.match(name + after):
+        return name
+    if name in ("and", "or", "not"):
+        raise InputError(f"PRISM's `{name}` is `{ {'and': '&', 'or': '|', 'not': '!'}[name] }`")
     if after.startswith("(") and not re.search(r"[<>]=?$", before):
         return name  # A function.
     if name in model.params:
@@ -69,6 +72,10 @@ def _name(match: re.Match[str], model: Model, exported: Export) -> str:
         is_label = name in exported.names.quoted.by_model_name
         hint = f'write the label as "{name}"' if is_label else suggest(name, known, "names")
         raise InputError(f"unknown name `{name}`; {hint}")
+    is_value = name in exported.names.quoted.by_model_name and name not in model.program.lets
+    is_value &= any(name in variable.values for variable in exported.names.values)
+    if is_value and not re.search(r"[=?:]$", before) and not re.match(r"!?=(?!>)", after):
+        raise InputError(f'`{name}` is a value, not a condition; quote it, as in "{name}"')
     return known.get(name, name)
 
 
@@ -76,10 +83,10 @@ def _is_operator(name: str, before: str, after: str) -> bool:
     """Tells PRISM's `F` or `max` from a name of the model that is spelled the same."""
     if name.islower():
         return after.startswith("(") or before.endswith("}")
-    if name in ("C", "I", "S", "LRA") and re.search(r"\bR[^\[\]]*\[$", before):
+    if name in ("C", "I", "S", "LRA", "MP") and re.search(r"\bR[^\[\]]*\[$", before):
         return True
     if name in ("U", "W"):
         return bool(re.search(r'[")\w]$', before)) and not re.search(r"\b[FGXUW]$", before)
     if name in ("F", "G", "X"):
-        return bool(re.match(r'["(\w]|!(?!=)|[<>]=?\s*\w+\s*(?![UW]\b)(["(!]|\b\w)', after))
+        return bool(re.match(r'["({^\w]|!(?!=)|[<>]=?\s*\w+\s*(?![UW]\b)(["(!]|\b\w)', after))
     return bool(re.match(r"\{|=\s*\?|[<>]=?\s*-?[\d.]+\s*\[", after))

@@ -1,28 +1,40 @@
 """Asks Storm about PRISM properties, written with the model's own names."""
 
+import contextlib
 import json
+import math
 import re
 import subprocess
 import sys
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from prmdsl.checking.filters import split_filter
 from prmdsl.checking.properties import in_export_names
+from prmdsl.checking.refusals import REWARD_BOUND, refuse_for_model, refuse_form
 from prmdsl.formats.prism import text
-from prmdsl.formats.prism.export import Export, export
+from prmdsl.formats.prism.export import export
+from prmdsl.formats.prism.header import Export
 from prmdsl.model.model import Model
 from prmdsl.planning.gain import PolicyLike, fixed_policy
 from prmdsl.support.errors import InputError, PrmdslError, import_extra
 
 # Up to this many product states, rational arithmetic is quick, and slow mixing cannot stall it.
-_LARGEST_EXACT = 20
+_LARGEST_EXACT, _LARGEST_EXACT_CHAIN = 20, 250
 _LONG_RUN = (
-    r'R\{"reward"\}\s*(?:min|max)?\s*(?:=\s*\?|[<>]=?(?P<bound>[^\[\]]+))\s*\[\s*(?:S|LRA)\s*\]'
+    r'R\{"reward"\}\s*(?:min|max)?\s*(?:=\s*\?|[<>]=?(?P<bound>[^\[\]]+))\s*\[\s*(?:S|LRA|MP)\s*\]'
 )
-_UNBOUNDED_REWARD = re.compile(r'R\{"reward"\}[^\[]*\[(?!\s*(C\s*<|I\s*=))')
-_STEP_BOUND = re.compile(r"\b([CFGU]\s*[<>\[]|I\s*=)")
+_UNBOUNDED_REWARD = re.compile(r'R\{"reward"\}[^\[]*\[(?!\s*C\s*(<|discount))')
+_NOT_FOR_EXACT = re.compile(r"\b([CFGU]\s*[<>\[]|I\s*=)|discount\s*=")
+
+_PLAINER = {
+    "minimal or maximal": "the model has choices, so write `min` or `max`, as in `Pmax=?`, "
+    "or give a policy",
+    "unsupported": "it does not support this form; a conditional takes `F` on both sides, "
+    "and for a reward needs a policy; `R` and `T` take no bound on `F`",
+    "bad_cast": "a property with `=?` is a number, and cannot stand inside another",
+}
 
 
 def verify(
@@ -32,18 +44,38 @@ def verify(
     import_extra("stormpy", "storm")
     wanted = [properties] if isinstance(properties, str) else list(properties)
     exported = export(model, fixed_policy(model, policy), rational=True)
-    plans = [_question(in_export_names(p, model, exported), model, exported) for p in wanted]
-    questions, shifts = [plan[0] for plan in plans], [plan[1] for plan in plans]
+    filters, questions, shifts = [], [], []
+    for formula in wanted:
+        with _naming(formula):
+            refuse_form(formula)
+            filters.append(split_filter(formula))
+            inner, states = (p and in_export_names(p, model, exported) for p in filters[-1][1:])
+            refuse_for_model(f"{inner} {states}", model)
+        question, shift = _question(inner or "", model, exported, policy is not None)
+        questions.append(question | {"states": states})
+        shifts.append(shift)
     answers = _ask(exported.program, questions)
-    if "error" in answers:
-        cause = _plain(answers["error"])
-        if answers["at"] is None:
-            raise PrmdslError(f"Storm could not build the model: {cause}")
-        raise InputError(f"Storm cannot check `{wanted[answers['at']]}`: {cause}")
-    return [v - shift if shift else v for v, shift in zip(answers["values"], shifts, strict=True)]
+    results = []
+    for formula, filter_, question, shift in zip(wanted, filters, questions, shifts, strict=True):
+        values = next(answers, None)
+        if not isinstance(values, list) or any(map(math.isnan, values)):
+            raise InputError(f"Storm cannot check `{formula}`: {_cause(values, question)}")
+        with _naming(formula):
+            results.append(filter_.apply([value - shift if shift else value for value in values]))
+    return results
 
 
-def _question(formula: str, model: Model, exported: Export) -> tuple[dict[str, Any], float]:
+@contextlib.contextmanager
+def _naming(formula: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"cannot check `{formula}`: {error}") from None
+
+
+def _question(
+    formula: str, model: Model, exported: Export, is_chain: bool
+) -> tuple[dict[str, Any], float]:
     """What to ask Storm, and what to subtract from its answer.
 
     In floating point Storm hangs on a negative gain and gets other negative rewards wrong. Its
@@ -59,7 +91,9 @@ def _question(formula: str, model: Model, exported: Export) -> tuple[dict[str, A
             result = f"{head}(({match['bound']})+{shift}){tail}"
         return result
 
-    exact = len(model.closed) <= _LARGEST_EXACT and not _STEP_BOUND.search(formula)
+    largest = _LARGEST_EXACT_CHAIN if is_chain else _LARGEST_EXACT
+    exact = len(model.closed) <= largest and not _NOT_FOR_EXACT.search(formula)
+    exact |= bool(REWARD_BOUND.search(formula))  # In floating point, 0.1 + 0.2 would pass 0.3.
     if exact or not exported.shift:
         return {"property": formula, "exact": exact}, 0
     gain = re.search(_LONG_RUN, formula)
@@ -68,26 +102,24 @@ def _question(formula: str, model: Model, exported: Export) -> tuple[dict[str, A
     return question, float(exported.shift) if gain and not gain["bound"] else 0
 
 
-def _plain(error: str) -> str:
-    message = " ".join(re.sub(r"^\w+Exception: ", "", error).replace("^", "").split())
-    if "minimal or maximal" in message:
-        return "the model has choices, so write `min` or `max`, as in `Pmax=?`, or give a policy"
-    return message
+def _cause(answer: Any, question: dict[str, Any]) -> str:
+    if not isinstance(answer, dict):
+        cause = "it stopped without an answer"
+        if question["exact"] and _UNBOUNDED_REWARD.search(question["property"]):
+            cause += "; it does so when a cycle of negative reward makes the least total infinite"
+        return cause
+    message = " ".join(re.sub(r"^\w+Exception: ", "", answer["error"]).replace("^", "").split())
+    return next((words for sign, words in _PLAINER.items() if sign in message), message)
 
 
-def _ask(program: str, questions: list[dict[str, Any]]) -> Any:
+def _ask(program: str, questions: list[dict[str, Any]]) -> Iterator[Any]:
     """Storm gets a process of its own: it logs to standard output, and is deaf to Ctrl-C."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "model.prism").write_text(program)
-        (folder / "questions.json").write_text(json.dumps(questions))
-        script = Path(__file__).with_name("storm_process.py")
-        finished = subprocess.run([sys.executable, "-P", script, folder], capture_output=True)
-        if not (folder / "answers.json").exists():
-            cause = f"Storm stopped without an answer (status {finished.returncode})"
-            if any(q["exact"] and _UNBOUNDED_REWARD.search(q["property"]) for q in questions):
-                cause += (
-                    "; it does so when a cycle of negative reward makes the least total infinite"
-                )
-            raise PrmdslError(cause)
-        return json.loads((folder / "answers.json").read_text())
+    command = [sys.executable, "-P", str(Path(__file__).with_name("storm_process.py"))]
+    request = json.dumps({"program": program, "questions": questions})
+    finished = subprocess.run(
+        command, input=request, capture_output=True, text=True, errors="replace"
+    )
+    answers = map(json.loads, finished.stdout.splitlines())
+    if (first := next(answers, None)) != "read":
+        raise PrmdslError(f"Storm could not read the model: {_cause(first, {'exact': False})}")
+    return answers

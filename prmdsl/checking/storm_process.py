@@ -1,38 +1,66 @@
-"""Run by storm.py: answers the questions in a folder with Storm."""
+"""Run by storm.py: reads a program and questions from standard input, and answers with Storm."""
 
+import ctypes
 import json
+import os
+import signal
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
+# Storm's error can pass the precision that it is asked for, so this is below what we promise.
+_PRECISION = 1e-9
+_SET_PARENT_DEATH_SIGNAL = 1
 
-def _answer(folder: Path) -> dict[str, Any]:
+
+def _values(program: Any, question: dict[str, Any]) -> list[float | bool]:
+    """In each of the states that the question is about."""
     import stormpy
 
-    questions = json.loads((folder / "questions.json").read_text())
-    at, values = None, []
+    asked = stormpy.parse_property(question["property"], program)
+    where = stormpy.parse_property(question["states"] or '"init"', program)
+    build = stormpy.build_model[stormpy.Rational if question["exact"] else float]
+    # With a single property, Storm builds only what that needs from the start.
+    model = build(program, [asked, where] if question["states"] else asked)
+    environment = stormpy.environments.default(model)
+    if not question["exact"]:
+        solver = environment.solver()
+        # The default, optimistic value iteration, can get stuck.
+        solver.min_max().method = stormpy.environments.MinMaxMethod.SOUND_VALUE_ITERATION
+        solver.min_max().precision = solver.native().precision = stormpy.Rational(_PRECISION)
+    result = stormpy.model_checking(
+        model, asked, only_initial_states=not question["states"], environment=environment
+    )
+    if result is None:
+        raise ValueError("unsupported")
+    states = list(model.initial_states)
+    if question["states"]:
+        chosen = stormpy.model_checking(model, where, environment=environment)
+        states = [state for state in range(model.nr_states) if chosen[state]]
+    if hasattr(result, "get_value"):
+        return [float(result.get_value(state)) for state in states]
+    return [bool(result[state]) for state in states]
+
+
+def main() -> None:
+    if sys.platform == "linux":  # Storm is deaf to all else while it works.
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    answers = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # Storm logs to standard output.
+    request = json.load(sys.stdin)
+    import stormpy
+
     try:
-        program = stormpy.parse_prism_program(str(folder / "model.prism"))
-        properties = []
-        for at, question in enumerate(questions):  # noqa: B007
-            properties.append(stormpy.parse_property(question["property"], program))
-        for at, question in enumerate(questions):
-            build = stormpy.build_model[stormpy.Rational if question["exact"] else float]
-            model = build(program, properties[at])
-            environment = stormpy.environments.default(model)
-            if not question["exact"]:  # The default, optimistic value iteration, can get stuck.
-                method = stormpy.environments.MinMaxMethod.SOUND_VALUE_ITERATION
-                environment.solver().min_max().method = method
-            result = stormpy.model_checking(
-                model, properties[at], only_initial_states=True, environment=environment
-            )
-            start = model.initial_states[0]
-            is_number = hasattr(result, "get_value")
-            values.append(float(result.get_value(start)) if is_number else bool(result[start]))
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "model.prism").write_text(request["program"])
+            program = stormpy.parse_prism_program(str(Path(folder, "model.prism")))
+        print(json.dumps("read"), file=answers)
+        for question in request["questions"]:
+            print(json.dumps(_values(program, question)), file=answers)
     except Exception as error:  # Storm's errors have no common class.
-        return {"error": str(error), "at": at}
-    return {"values": values}
+        print(json.dumps({"error": str(error)}), file=answers)
 
 
 if __name__ == "__main__":
-    Path(sys.argv[1], "answers.json").write_text(json.dumps(_answer(Path(sys.argv[1]))))
+    main()

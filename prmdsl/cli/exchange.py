@@ -9,6 +9,7 @@ from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import deliver, show_json, show_table
 from prmdsl.pictures.figures import check_picture_path
+from prmdsl.support.files import is_stream
 
 _output = click.option(
     "-o", "--output", type=options.PATH, metavar="FILE", help="Write here, not to standard output."
@@ -23,10 +24,23 @@ _output = click.option(
 @click.option("--npz", is_flag=True, help="The product's arrays, for NumPy and SciPy.")
 @_output
 @options.policy("Write the Markov chain that this policy induces.", "optimal")
-def export(source: ModelFile, output: str | None, policy: str | None, **formats: bool) -> None:
+@click.option(
+    "--open",
+    "open_",
+    metavar="NAME",
+    multiple=True,
+    help="With --prism, leave a `param` for PRISM's -const to give. Repeatable.",
+)
+def export(
+    source: ModelFile,
+    output: str | None,
+    policy: str | None,
+    open_: tuple[str, ...],
+    **formats: bool,
+) -> None:
     """Write a model in another tool's format."""
     from prmdsl.formats import dot, drn, npz
-    from prmdsl.formats.prism.export import to_prism
+    from prmdsl.formats.prism.export import prism_text
     from prmdsl.planning.gain import fixed_policy
 
     if sum(formats.values()) != 1:
@@ -35,13 +49,17 @@ def export(source: ModelFile, output: str | None, policy: str | None, **formats:
         raise click.UsageError("--dot writes the machine alone; `prmdsl draw` shows a policy")
     if formats["npz"] and output is None and sys.stdout.isatty():
         raise click.UsageError("--npz is binary: give -o FILE, or redirect the output")
-    model = source.load()
-    options.check_output(None if output == "-" else output, model, policy)
-    if formats["dot"]:
-        deliver(dot.to_dot(model), output)
+    if open_ and not formats["prism"]:
+        raise click.UsageError("--open goes with --prism: the other formats hold only numbers")
+    model, file = source.load(), None if output == "-" else output
+    options.check_output(file, model, policy)
+    actions = fixed_policy(model, policy)
+    if formats["prism"]:
+        deliver(prism_text(model, actions, open_, None if file and is_stream(file) else file), file)
+    elif formats["dot"]:
+        deliver(dot.to_dot(model), file)
     else:
-        write = to_prism if formats["prism"] else drn.to_drn if formats["drn"] else npz.to_npz
-        deliver(write(model, fixed_policy(model, policy)), output)
+        deliver((drn.to_drn if formats["drn"] else npz.to_npz)(model, actions), file)
 
 
 @click.command()

@@ -17,8 +17,8 @@ from prmdsl.support.arrays import Ints
 def _state_labels(model: Model, names: Names, states: Ints) -> list[list[str]]:
     domain = Translator(model, names, rational=False).on_states(states)
     labels = [["init"] if state == model.product.start else [] for state in states.tolist()]
-    for label, name in names.label.items():
-        for index in np.flatnonzero(domain.everywhere(label.condition)):
+    for name, condition in names.labels.items():
+        for index in np.flatnonzero(domain.everywhere(condition)):
             labels[index].append(name)
     for variable, quoted in names.value_labels.items():
         if quoted:

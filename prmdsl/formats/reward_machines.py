@@ -7,17 +7,23 @@ from typing import Any, NamedTuple
 
 from prmdsl.language import limits
 from prmdsl.language.diagnostics import Diagnostic, ModelError, Source, Span, fatal
+from prmdsl.language.tokens import KEYWORDS
 from prmdsl.support.files import PathLike, read_text
 
 _EDGE_FORM = "an edge is `(from, to, 'formula', ConstantRewardFunction(c))`"
-_LITERAL = re.compile(r"\s*((?:!\s*)*)(True|False|[^\W\d_])\s*")
+_FORMULA_FORM = "a formula joins names, `True` and `False` with `!`, `&`, `|` and parentheses"
+_NAME = re.compile(r"\w+(?:[-.]\w+)*")
+_WORD = re.compile(rf"{_NAME.pattern}|&&|\|\||\S")
+_SYMBOLS = {"~": "!", "not": "!", "&&": "&", "and": "&", "||": "|", "or": "|"}
+_SYMBOLS |= {"true": "True", "false": "False"}
+_CONNECTIVES = {"!": "not", "&": "and", "|": "or", "(": "(", ")": ")"}
+_TRUTHS = {"True": "any", "False": "false"}
 
 
 class _Edge(NamedTuple):
     source: int
     target: int
-    formula: str
-    letters: set[str]
+    formula: list[str]
     reward: float
 
 
@@ -50,73 +56,106 @@ class _Line:
         return int(self.number(node, what))
 
     def terminals(self) -> set[int]:
-        if not isinstance(self.tree, ast.List):
+        if not isinstance(self.tree, ast.List | ast.Set):
             raise fatal(
                 self.span, "expected the list of terminal states", help="write `[2]`, or `[]`"
             )
         return {self.state(node) for node in self.tree.elts}
 
     def edge(self) -> _Edge:
+        if isinstance(self.tree, ast.Tuple) and len(self.tree.elts) > 4:
+            help = "keep four; write a probability in the model, as in `0.9: u1 | else: u2`"
+            raise fatal(self.place(self.tree.elts[4]), "an edge has only four parts", help=help)
         if not (isinstance(self.tree, ast.Tuple) and len(self.tree.elts) == 4):
             raise fatal(self.span, "this line is not an edge", help=_EDGE_FORM)
         source, target, formula, reward = self.tree.elts
         return _Edge(
-            self.state(source), self.state(target), *self._formula(formula), self._reward(reward)
+            self.state(source), self.state(target), self._formula(formula), self._reward(reward)
         )
 
     def _reward(self, node: ast.expr) -> float:
-        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
-            raise fatal(self.place(node), "expected a reward", help=_EDGE_FORM)
-        if node.func.id != "ConstantRewardFunction":
-            message = f"cannot import the reward class `{node.func.id}`"
+        if not isinstance(node, ast.Call):
+            return self.number(node, "the reward", whole=False)
+        name = ast.unparse(node.func).rpartition(".")[2]
+        if name != "ConstantRewardFunction":
             raise fatal(
-                self.place(node.func), message, help="only `ConstantRewardFunction` is read"
+                self.place(node.func),
+                f"cannot import the reward class `{name}`: its rewards come from Python code",
+                help="write `ConstantRewardFunction(c)` here; then in the model, give that rule "
+                "a `reward` formula or distribution, or add a `reward` that reads the world",
             )
         arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
         if len(arguments) != 1:
             raise fatal(self.place(node), "`ConstantRewardFunction` takes one number")
         return self.number(arguments[0], "the reward", whole=False)
 
-    def _formula(self, node: ast.expr) -> tuple[str, set[str]]:
+    def _formula(self, node: ast.expr) -> list[str]:
+        """Its words. `!`, `&` and `|` bind as `not`, `and` and `or` do."""
         if not (isinstance(node, ast.Constant) and isinstance(node.value, str)):
             raise fatal(self.place(node), "expected a formula in quotes", help=_EDGE_FORM)
-        letters = set()
+        words = [_SYMBOLS.get(word, word) for word in _WORD.findall(node.value)]
+        depth, wants_operand = 0, True
+        for word in words:
+            is_name = word not in _CONNECTIVES
+            starts_operand = is_name or word in ("!", "(")
+            depth += (word == "(") - (word == ")")
+            if starts_operand != wants_operand or depth < 0 or (is_name and not _NAME.match(word)):
+                message = f"cannot read `{word}` in this formula"
+                raise fatal(self.place(node), message, help=_FORMULA_FORM)
+            wants_operand = not is_name and word != ")"
+        if depth or wants_operand:
+            raise fatal(self.place(node), "this formula is not complete", help=_FORMULA_FORM)
+        return words
 
-        def literal(text: str) -> str:
-            if not (match := _LITERAL.fullmatch(text)):
-                help = "a formula joins single letters, `True` and `False` with `!`, `&` and `|`"
-                raise fatal(
-                    self.place(node), f"cannot read `{text.strip()}` in this formula", help=help
-                )
-            letters.update([match[2]] if len(match[2]) == 1 else [])
-            word = {"True": "any", "False": "false"}.get(match[2], match[2])
-            return "not " * (match[1].count("!") % 2) + word
 
-        clauses = (" and ".join(map(literal, c.split("&"))) for c in node.value.split("|"))
-        return " or ".join(clauses), letters
+def _only_loops(state: int, edges: list[_Edge]) -> bool:
+    """How the older form, which lists no terminal states, tells them."""
+    own = [edge for edge in edges if edge.source == state]
+    return all(edge.target == state and edge.formula == ["True"] for edge in own)
 
 
 def _read(source: Source) -> tuple[int, set[int], list[_Edge]]:
     spans = [Span(source, *m.span(1)) for m in re.finditer(r"^[ \t]*([^#\s].*)", source.text, re.M)]
     if len(spans) < 2:
-        message = (
-            "expected the start state on one line, and the list of terminal states on the next"
-        )
+        message = "expected the start state on one line, then the terminal states, then the edges"
         raise fatal(spans[0] if spans else Span(source, 0, 0), message)
     first = _Line(spans[0])
-    start, terminals = first.state(first.tree, "the start state"), _Line(spans[1]).terminals()
-    if start in terminals:
-        raise fatal(spans[1], f"the start state {start} is terminal, so no episode has a step")
+    start = first.state(first.tree, "the start state")
+    is_older_form = spans[1].text.startswith("(")
+    terminals = set() if is_older_form else _Line(spans[1]).terminals()
     edges: list[_Edge] = []
     problems: list[Diagnostic] = []
-    for span in spans[2:]:
+    for span in spans[1 if is_older_form else 2 :]:
         try:
             edges.append(_Line(span).edge())
         except ModelError as error:
             problems += error.diagnostics
     if problems:
         raise ModelError(problems[: limits.DIAGNOSTICS])
+    if is_older_form:
+        # There, a state with no edge of its own is not terminal: its next step matches nothing.
+        terminals = {edge.source for edge in edges if _only_loops(edge.source, edges)}
+    if start in terminals:
+        raise fatal(spans[1], f"the start state {start} is terminal, so no episode has a step")
     return start, terminals, edges
+
+
+def _label_names(edges: list[_Edge], taken: set[str]) -> dict[str, str]:
+    """A legal and distinct name for each proposition. Those that are legal already go first."""
+    found = {word for edge in edges for word in edge.formula} - _CONNECTIVES.keys() - _TRUTHS.keys()
+    names, taken = {}, taken | KEYWORDS | {"state"}
+    for word in sorted(found, key=lambda word: (not word.isidentifier() or word in taken, word)):
+        name = re.sub(r"^(?=\d)|\W", "_", word)
+        while name in taken:
+            name += "_"
+        names[word] = name
+        taken.add(name)
+    return names
+
+
+def _spelled(formula: list[str], labels: dict[str, str]) -> str:
+    text = " ".join((_CONNECTIVES | _TRUTHS | labels)[word] for word in formula)
+    return re.sub(r"\bnot not |(?<=\() | (?=\))", "", text)
 
 
 def import_machine(path: PathLike) -> str:
@@ -128,21 +167,22 @@ def import_machine(path: PathLike) -> str:
     def name(state: int) -> str:
         return f"u{start if state in terminals else state}".replace("-", "_")
 
-    letters = sorted(set().union(*(edge.letters for edge in edges)))
+    labels = _label_names(edges, set(map(name, states)))
     lines = [
         "# Imported from a reward_machines file. The first rule that matches wins.",
         "# There, reaching a terminal state or matching no edge ends the episode.",
         "# Here, both return the machine to its start, and matching no edge pays 0.",
+        *(f"# Its proposition {old} is {new} here." for old, new in labels.items() if old != new),
         "# Its labels are read after the move, so declare each with `next`, as in:",
         "#",
         "#   labels {",
-        *(f'#     {letter}: next(at("{letter}"))' for letter in letters),
+        *(f'#     {label}: next(at("{word[0]}"))' for word, label in labels.items()),
         "#   }",
         "machine {",
         f"  states {', '.join(map(name, states))}",
         "",
         *(
-            f"  {name(edge.source)} on {edge.formula} -> {name(edge.target)}"
+            f"  {name(edge.source)} on {_spelled(edge.formula, labels)} -> {name(edge.target)}"
             + f" reward {edge.reward!r}" * bool(edge.reward)
             for edge in edges
         ),

@@ -1,7 +1,7 @@
 """Checks a model's declarations and puts them together as a program."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,13 +27,21 @@ _EXAMPLES = {
 }
 
 
-def check(
-    main: Source, parsed: Parsed, overrides: dict[str, bool | Number], report: Report
-) -> Program:
-    """Raises ModelError with every mistake in names and types."""
-    if parsed.lost_structure:
-        report.raise_errors()
-    return _Checker(main, parsed, overrides, report).program()
+class Checkable(NamedTuple):
+    """A model's text, ready to be checked."""
+
+    main: Source
+    parsed: Parsed
+    overrides: dict[str, bool | Number]
+
+    def check(self, report: Report, open: dict[str, Variable] | None = None) -> Program:
+        """Raises ModelError with every mistake in names and types.
+
+        The `open` parameters are read from those variables, and not folded into constants.
+        """
+        if self.parsed.lost_structure:
+            report.raise_errors()
+        return _Checker(self, report, open).program()
 
 
 def _of(kind: type[NodeType], nodes: Sequence[syntax.Node]) -> list[NodeType]:
@@ -41,14 +49,13 @@ def _of(kind: type[NodeType], nodes: Sequence[syntax.Node]) -> list[NodeType]:
 
 
 class _Checker:
-    def __init__(
-        self, main: Source, parsed: Parsed, overrides: dict[str, bool | Number], report: Report
-    ) -> None:
+    def __init__(self, text: Checkable, report: Report, open: dict[str, Variable] | None) -> None:
+        main, parsed, overrides = text
         self.top = Span(main, 0, 0)
         self.declarations = parsed.declarations
         self.report = report
         self.names = Names(report, set(parsed.doubtful_words))
-        self.resolver = Resolver(self.names, report, overrides)
+        self.resolver = Resolver(self.names, report, overrides, open)
         self.incomplete = False
 
     def program(self) -> Program:

@@ -1,6 +1,7 @@
 """Resolves the names in an expression and checks its types."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 from prmdsl.language import limits, syntax, terms
@@ -11,6 +12,16 @@ from prmdsl.language.terms import Number, Slot, Term, Type, Variable
 from prmdsl.support.errors import suggest
 
 _FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log", "next", "at")
+
+_FOREIGN_FUNCTIONS = {
+    "mod": "write `a % b`",
+    "pow": "write `a ** b`",
+    **dict.fromkeys(("int", "trunc"), "write `floor`, or for a truth value `1 if c else 0`"),
+    "round": "write `floor(x + 0.5)`",
+    "float": "drop it: `/` never rounds",
+    "ln": "write `log`",
+    **dict.fromkeys(("clip", "clamp"), "write `min(max(x, low), high)`"),
+}
 
 
 class Context(NamedTuple):
@@ -34,10 +45,18 @@ def _fit(left: Type, right: Type) -> bool:
 
 
 class Resolver:
-    def __init__(self, names: Names, report: Report, overrides: dict[str, bool | Number]) -> None:
+    def __init__(
+        self,
+        names: Names,
+        report: Report,
+        overrides: dict[str, bool | Number],
+        open: dict[str, Variable] | None = None,
+    ) -> None:
         self.names = names
         self.report = report
         self.overrides = overrides
+        # The parameters that stay symbols, for an export to leave open.
+        self.open = open or {}
         self.used_definitions: set[str] = set()
         self.read_labels: set[Variable] = set()
         self._definitions: dict[tuple[str, Context], Term] = {}
@@ -55,7 +74,10 @@ class Resolver:
         text, help = node.span.excerpt, None
         if wanted == "bool":
             other = term.type.values[0] if isinstance(term.type, Variable) else "0"
-            help = f"compare it, as in `{text} != {other}`"
+            is_fixed = term.is_constant and isinstance(node, syntax.Literal)
+            help = (
+                "write `true` or `false`" if is_fixed else f"compare it, as in `{text} != {other}`"
+            )
         elif isinstance(wanted, Variable):
             help = suggest("", wanted.values, f"values of `{wanted.name}`")
         elif term.type == "bool":
@@ -67,6 +89,10 @@ class Resolver:
         """A term that must be a constant by now."""
         if term.is_constant or term.type == "unknown":
             return term
+        if term.reads:
+            name = min(slot.variable.name for slot in term.reads)
+            message = f"cannot leave `{name}` open: it decides which states exist"
+            return self.error(term.span, message, "export once for each value, with `--set`")
         fault = terms.first_fault(term)
         return self.error(fault.span, terms.fault_message(fault, fault.value))
 
@@ -109,7 +135,8 @@ class Resolver:
             return terms.unknown(name.span)
         if name.text in self.names.definitions:
             term = self.definition(name, context)
-            return dataclasses.replace(term, span=name.span) if term.is_constant else term
+            is_fixed = self.names.definitions[name.text].kind == "param" or term.is_constant
+            return dataclasses.replace(term, span=name.span) if is_fixed else term
         symbol = self.names.scopes[context.scope].get(name.text) if context.scope else None
         if symbol is None:
             return self.error(name.span, *self.names.explain_missing(name, context.scope))
@@ -149,8 +176,10 @@ class Resolver:
 
     def _parameter(self, definition: syntax.Definition, default: Term) -> Term:
         name, span = definition.name.text, definition.value.span
+        if name in self.open:
+            return terms.read(Slot(self.open[name]), span)
         if name not in self.overrides:
-            return self.settled(default)
+            return default if default.reads else self.settled(default)
         given = terms.constant(self.overrides[name], span)
         if _fit(given.type, default.type):
             return self.settled(given)
@@ -165,10 +194,28 @@ class Resolver:
         elif operator == "if":
             test = self.expect(nodes[0], context, "bool")
             operands = [test, *self._alike(node, nodes[1:], context, "choose between")]
+        elif operator == "or" and (mistake := self._bare_alternative(nodes, context)):
+            return mistake
         else:
             wanted: Type = "bool" if operator in ("and", "or", "not") else "real"
             operands = [self.expect(operand, context, wanted) for operand in nodes]
         return self._apply(operator, operands, node.span)
+
+    def _bare_alternative(
+        self, nodes: tuple[syntax.Expression, ...], context: Context
+    ) -> Term | None:
+        """`x == 1 or 2`, for which the usual advice would make a test that always holds."""
+        for test, other in itertools.pairwise(nodes):
+            is_test = isinstance(test, syntax.Operation) and test.operator == "=="
+            if is_test and not isinstance(other, syntax.Operation | syntax.Call):
+                assert isinstance(test, syntax.Operation)
+                term = self.resolve(other, context._replace(as_value=False))
+                if term.is_constant and term.type in ("int", "real"):
+                    value, subject = other.span.excerpt, test.operands[0].span.excerpt
+                    message = f"expected a condition, but `{value}` is a number"
+                    help = f"write `{test.span.excerpt} or {subject} == {value}`"
+                    return self.error(other.span, message, help)
+        return None
 
     def _alike(
         self, node: syntax.Node, pair: tuple[syntax.Expression, ...], context: Context, verb: str
@@ -195,8 +242,7 @@ class Resolver:
             return self.error(node.span, message, f"write `reward {name}(...)`")
         if name not in _FUNCTIONS:
             known = [*_FUNCTIONS, *list(DISTRIBUTIONS)[1:]]
-            help = {"mod": "write `a % b`", "pow": "write `a ** b`"}.get(name)
-            help = help or suggest(name, known, "functions")
+            help = _FOREIGN_FUNCTIONS.get(name) or suggest(name, known, "functions")
             return self.error(node.function.span, f"unknown function `{name}`", help)
         several = name in ("min", "max")
         if several != (len(arguments) > 1):

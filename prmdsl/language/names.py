@@ -12,6 +12,7 @@ from prmdsl.support.errors import nearest
 
 Scope = Literal["world", "machine"]
 _RESPELLINGS = {"True": "true", "False": "false", "TRUE": "true", "FALSE": "false"}
+_WORDS_FOR_ELSE = ("otherwise", "default", "rest", "_")
 
 
 class Symbol(NamedTuple):
@@ -77,6 +78,11 @@ class Names:
         message = f"unknown name `{text}`"
         if text in _RESPELLINGS:
             return message, f"write `{_RESPELLINGS[text]}`"
+        if (
+            text in _WORDS_FOR_ELSE
+            and name.span.source.text[name.span.end :].lstrip(" ")[:1] == ":"
+        ):
+            return message, "write `else` for the outcome that takes what is left"
         match = nearest(text, [*self.definitions, *(self.scopes[scope] if scope else ())])
         if match:
             return message, f"did you mean `{match}`?"

@@ -1,5 +1,6 @@
 """Words a syntax error, with a hint where it looks like a habit from another language."""
 
+import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -51,6 +52,11 @@ _FOREIGN_MARKS = {
     "[": "a rule is `condition on action -> outcomes`, and a range is `0..5`, without brackets",
     "'": "write text in double quotes",
     '"': 'text needs its closing `"` on the same line',
+}
+_PRISM_WORDS = {
+    **dict.fromkeys(("mdp", "dtmc", "ctmc", "pomdp", "endmodule", "endrewards"), "drop this line"),
+    "module": "declare its variables in `observations`, and its commands in `transitions`",
+    "rewards": "pay with `reward`",
 }
 _PUNCTUATION = {
     "ON": "`on`",
@@ -135,7 +141,13 @@ def _decimal_comma(failure: Failure) -> Mistake | None:
         whole, comma, fraction = line[index : index + 3]
         span = failure.span(index, index + 2)
         if whole.isdigit() and comma == "," and fraction.isdigit() and " " not in span.text:
-            help = f"write `{whole}.{fraction}`; to group thousands, use `_`"
+            if len(fraction) == 3 and len(whole) <= 3 and not whole.startswith("0"):
+                grouped = re.match(r"\d+(,\d{3})+", failure.source.text[span.start :])
+                number = grouped[0] if grouped else span.text
+                help = f"write `{number.replace(',', '')}`, or `{number.replace(',', '_')}`"
+                help += f"; a decimal is `{whole}.{fraction}`" * (number == span.text)
+                return Mistake(span, f"the number `{number}` has a comma", help)
+            help = f"write `{whole}.{fraction}`"
             return Mistake(span, f"`{span.text}` has a decimal comma", help)
     return None
 
@@ -146,6 +158,33 @@ def _primed_variable(failure: Failure) -> Mistake | None:
         fix = f"{name} = ..." if failure.in_outcomes else f"next({name})"
         span = failure.span(failure.index - 1, failure.index)
         return Mistake(span, f"`{name}'`: a variable takes no prime", f"write `{fix}`")
+    return None
+
+
+def _awaits_arrow(failure: Failure) -> bool:
+    is_rule = failure.block in ("transitions", "machine") and "->" not in failure.line
+    return is_rule and "on" not in failure.line[failure.index :]
+
+
+def _other_habits(failure: Failure) -> Mistake | None:
+    token, line, index = failure.token, failure.line, failure.index
+    if not index and token in _PRISM_WORDS and not failure.block:
+        message = f"`{token}` belongs to PRISM's language, not to this one"
+        return Mistake(failure.span(), message, _PRISM_WORDS[token])
+    if token == "in" and "COMPARE" in failure.accepted:
+        subject = failure.previous if failure.previous.isidentifier() else "x"
+        values = [t for t in line[index + 1 : -1] if t not in "()[]{},"]
+        tests = " or ".join(f"{subject} == {value}" for value in values)
+        if not 0 < len(values) <= 4 or len(line[index + 1 : -1]) != 2 * len(values) + 1:
+            tests = f"{subject} == 1 or {subject} == 2`, or `1 <= {subject} <= 5"
+        return Mistake(failure.span(), "`in` does not test for membership", f"write `{tests}`")
+    if not index and token in ("and", "or", "if", "else") and failure.following not in (":", "="):
+        help = "to continue an expression on the next line, put it inside parentheses"
+        return Mistake(failure.span(), f"a line cannot start with `{token}`", help)
+    may_start = failure.block in (None, "machine") and "on" not in line
+    if may_start and index == 1 and line[0] == "start" and token in ("=", ":"):
+        rest = failure.span(2, len(line) - 2).excerpt if len(line) > 3 else "..."
+        return Mistake(failure.span(), f"no `{token}` follows `start`", f"write `start {rest}`")
     return None
 
 
@@ -160,6 +199,8 @@ def _foreign_symbol(failure: Failure) -> Mistake | None:
         first = text.find(symbol, max(0, start - len(symbol) + 1), start + len(symbol))
         if first >= 0:
             fix = "," if symbol[0] == "&" and failure.in_outcomes else _RESPELLINGS[symbol]
+            if symbol == "=>" and not _awaits_arrow(failure):
+                fix = ">="
             span = Span(failure.source, first, first + len(symbol))
             return Mistake(span, f"`{symbol}` is not part of the language", f"write `{fix}`")
     if token.type != "STRAY":
@@ -230,7 +271,7 @@ def _reserved_word(failure: Failure) -> Mistake | None:
     declaring = "NUMBER" not in failure.accepted or failure.following in (":", ",", "=", "on", "\n")
     if token in KEYWORDS - SOFT_KEYWORDS and "NAME" in failure.accepted and declaring:
         word = str(token)
-    elif index == 1 and token == ":" and failure.previous in KEYWORDS and failure.block:
+    elif index == 1 and token == ":" and failure.previous in KEYWORDS - {"start"} and failure.block:
         word, index = failure.previous, 0
     else:
         return None
@@ -284,6 +325,7 @@ _HABITS: list[Callable[[Failure], Mistake | None]] = [
     _comment,
     _decimal_comma,
     _primed_variable,
+    _other_habits,
     _foreign_symbol,
     _wrong_operator,
     _outcome_punctuation,

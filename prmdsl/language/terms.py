@@ -17,11 +17,11 @@ LARGEST_DUST = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A state variable, the action, or a label. Named values and truths count from 0."""
+    """A state variable, the action, a label or an open parameter. Values count from 0."""
 
     name: str
     span: Span
-    kind: Literal["int", "bool", "named"]
+    kind: Literal["int", "bool", "named", "real"]
     low: int
     high: int
     values: tuple[str, ...] = ()

@@ -15,7 +15,7 @@ from prmdsl.compiler.lints import lint
 from prmdsl.compiler.product import assemble_product, compile_product
 from prmdsl.compiler.world import compile_world
 from prmdsl.language import limits
-from prmdsl.language.checker import check
+from prmdsl.language.checker import Checkable
 from prmdsl.language.diagnostics import Diagnostic, ModelError, Report, Source
 from prmdsl.language.includes import gather
 from prmdsl.model.model import Model
@@ -80,8 +80,8 @@ def _compile(
     report = Report()
     log = FaultLog(report)
     try:
-        parsed = gather(source, path, report)
-        program = check(source, parsed, overrides, report)
+        text = Checkable(source, gather(source, path, report), overrides)
+        program = text.check(report)
         world = compile_world(program, max_states, log)
         machine, machine_state, observation = compile_product(program, world, max_states, log)
     except ModelError as error:  # A limit stops the work, but what was found before still counts.
@@ -100,5 +100,5 @@ def _compile(
         world=world,
         machine=machine,
         closed=closed,
-        files=frozenset(parsed.files),
+        text=text,
     )

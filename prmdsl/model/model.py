@@ -10,6 +10,7 @@ from scipy import sparse
 
 from prmdsl.compiler.communication import Communication
 from prmdsl.compiler.tables import Machine, Product, World
+from prmdsl.language.checker import Checkable
 from prmdsl.language.diagnostics import Diagnostic, ModelError
 from prmdsl.language.program import Program
 from prmdsl.model.labelling import learners_view
@@ -32,10 +33,10 @@ class Model(Summarised):
     world: World
     machine: Machine
     closed: Mask
-    files: frozenset[str]
+    text: Checkable
 
     def require_other_file(self, output: PathLike) -> None:
-        if any(same_file(output, file) for file in self.files):
+        if any(same_file(output, file) for file in self.text.parsed.files):
             raise OverwriteError(f"writing {output} would overwrite the model")
 
     @property

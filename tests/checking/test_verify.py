@@ -1,7 +1,13 @@
+import os
+import signal
+import subprocess
+
+import psutil
 import pytest
 
 import prmdsl
-from tests.support.models import invoke, invoke_json, load, path_of, small
+from tests.support.models import PRMDSL, invoke, invoke_json, load, path_of, small
+from tests.support.processes import wait_for
 
 GAIN = 'R{"reward"}max=? [ S ]'
 
@@ -92,7 +98,25 @@ def test_names_that_the_export_had_to_change():
     ("formula", "message"),
     [
         ('Pmax=? [ F "valt" ]', "did you mean `vault`?"),
-        ('Pmax=? [ F "took_key" ]', "reads an action or `next`"),
+        ('Pmax=? [ F "took_key" ]', "reads an action or both ends"),
+        ("Pmax=? [ F obs==vault ]", "compares with `=`"),
+        ("Pmax=? [ F vault ]", 'quote it, as in "vault"'),
+        ('Pmax=? [ F "vault" and "has_key" ]', "is `&`"),
+        ('"n": Pmax=? [ F "vault" ]', "drop the name"),
+        ('R{"steps"}min=? [ F "vault" || F "office" ]', "does not support this form"),
+        ('Pmax=? [ F Pmax=? [ X "hall" ] ]', "cannot stand inside another"),
+        ('Pmax=? [ F{"reward"}>=1,{"steps"}<=9 true ]', "only their means"),
+        ('Pmax=? [ F^{rew{"reward"}>=1,steps<=9} true ]', "only their means"),
+        ('Rmin=? [ F "vault" || F "office" ]', "only their means"),
+        ("Rmax=? [ I=3 ]", "subtract `C<=k`"),
+        ('Rmax=? [ C{"steps"}<=3 ]', "as in `C<=10`"),
+        ('multi(Pmax=? [ F "vault" ], P>=0.5 [ F "office" ])', "only to 1e-4"),
+        ('quantile(min k, Pmax>0.5 [ F{"steps"}<=k "vault" ])', "not supported"),
+        ('Pmax=? [ F "hall" ]; Pmax=? [ F "vault" ]', "each property alone"),
+        ('filter(argmax, Pmax=? [ X "hall" ], true)', "`argmax` is not supported"),
+        ('filter(max, Pmax=? [ X "hall" ], false)', "no reachable state"),
+        ('filter(count, Pmax=? [ X "hall" ], true)', "takes a condition"),
+        ('1 - filter(max, Pmax=? [ X "hall" ], true)', "around a whole property"),
         ("Pmax=? [ F z=1 ]", "unknown name `z`"),
         ('R{"cost"}max=? [ S ]', 'there is no reward "cost"'),
         ('P=? [ F "vault" ]', "write `min` or `max`"),
@@ -104,3 +128,48 @@ def test_a_bad_property(formula, message):
     result = invoke("verify", path_of("door"), GAIN, formula, code=1)
     assert message in result.stderr
     assert f"`{formula}`" in result.stderr
+
+
+def ring(size, pay="on goal -> stay reward 1"):
+    rule = f"on any -> x = (x + 1) % {size}"
+    return prmdsl.loads(small(rule, "x == 2", pay).replace("0..1", f"0..{size - 1}"))
+
+
+@pytest.mark.parametrize("size", [5, 30])
+def test_filters(size):
+    time = 'R{"steps"}min=? [ F x=2 ]'
+    expected = {
+        "filter(max, Pmax=? [ X x=2 ], x=1)": 1,
+        f"filter(max, {time}, x>2)": size - 1,
+        f"filter(min, {time}, x=0 | x=max(3, 4))": 2,
+        f"filter(avg, {time})": (size - 1) / 2,
+        f"filter(sum, {time}, x<2)": 3,
+        'filter(count, Pmax>0 [ F<=2 "goal" ], true)': 3,
+        'filter(forall, P>0 [ X "goal" ], x<2)': False,
+        'filter(exists, P>0 [ X "goal" ], x<2)': True,
+        "filter(sum, Rmax=? [ MP ], true)": -1,
+    }
+    values = prmdsl.verify(ring(size, "on goal -> stay reward -1"), list(expected))
+    assert values == pytest.approx(list(expected.values()), rel=1e-6)
+
+
+def test_a_bound_on_sure_rewards():
+    model = ring(30, "on goal -> stay reward 0.1\non any -> stay reward 0.2")
+    formulas = [f'Pmax=? [ F{{"reward"}}<={bound} x=3 ]' for bound in (0.5, 0.49)]
+    assert prmdsl.verify(model, [*formulas, "Pmax=? [ F^{steps<=3} x=3 ]"]) == [1, 0, 1]
+
+
+def test_a_label_of_the_next_state_holds_on_arrival():
+    assert prmdsl.verify(load("office/deliver"), 'Tmin=? [ F "coffee" ]') == pytest.approx([7])
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+def test_storm_ends_with_the_command(ending, tmp_path):
+    command = [*PRMDSL, "verify", path_of("warehouse"), "--set=N=100", "--set=K=10", GAIN]
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as process:
+        wait_for(psutil.Process(process.pid).children)
+        (storm,) = psutil.Process(process.pid).children()
+        wait_for(lambda: storm.cpu_times().user > 2)
+        process.send_signal(ending)
+    wait_for(lambda: not storm.is_running() or storm.status() == psutil.STATUS_ZOMBIE, 10)
+    assert not list(tmp_path.iterdir())

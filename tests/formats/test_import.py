@@ -49,7 +49,10 @@ def test_the_rules_keep_their_order_and_ends_restart(tmp_path):
             "7:36",
             "expected the reward",
         ),
-        ("g&!n", "gold", "7:6", "cannot read `gold`"),
+        ("g&!n", "g>2", "7:6", "cannot read `>`"),
+        ("g&!n", "g n", "7:6", "cannot read `n`"),
+        ("g&!n", "(g&!n", "7:6", "not complete"),
+        ("Function(1))", "Function(1),0.5)", "7:39", "only four parts"),
         ("(1,2,", "(1,x,", "7:4", "expected a state"),
         ("(1,2,", "(1,2", "7:1", "cannot read this line"),
         ("[2, 7]", "2", "2:1", "list of terminal states"),
@@ -63,3 +66,19 @@ def test_mistakes_are_located_and_nothing_is_run(old, new, place, message, tmp_p
     assert message in errors
     assert f"task.txt:{place}\n" in errors
     assert not (tmp_path / "ran").exists()
+
+
+def test_the_older_form_long_names_and_parentheses(tmp_path):
+    text = """0
+(0,0,'!k1 & !got-key',ConstantRewardFunction(0))
+(0,1,'k1 & !(map | u0)',ConstantRewardFunction(2))
+(1,1,'True',ConstantRewardFunction(0))"""
+    output = imported(text, tmp_path).stdout
+    assert output.partition("machine {")[2].split("\n")[1:-2] == [
+        "  states u0",
+        "",
+        "  u0 on not k1 and not got_key -> u0",
+        "  u0 on k1 and not (map_ or u0_) -> u0 reward 2",
+        "  on any -> u0",
+    ]
+    assert "got-key is got_key here" in output

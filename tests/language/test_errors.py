@@ -265,3 +265,26 @@ def test_what_is_just_within_the_limits_compiles_and_exports():
         model = prmdsl.loads(small(label=label))
         assert prmdsl.solve(model).gain == pytest.approx(0.5)
         assert "endmodule" in prmdsl.to_prism(model)
+
+
+@pytest.mark.parametrize(
+    ("text", "help"),
+    [
+        (small(top="mdp"), "drop this line"),
+        (small(label="x => 1"), "write `>=`"),
+        (small("x => 1 on any -> stay"), "write `>=`"),
+        (small(label="x in (0, 1)"), "write `x == 0 or x == 1`"),
+        (small(label="x > 0\n and x < 2"), "inside parentheses"),
+        (small(pay="start = idle"), "write `start idle`"),
+        (small(pay="start: idle"), "write `start idle`"),
+        (small(pay="on goal -> stay reward 1,000"), "write `1000`"),
+        (small(pay="on goal -> stay reward 2,500,000"), "write `2500000`"),
+        (small("on any -> 0.5: x = 1 | otherwise: stay"), "write `else`"),
+        (small(label="x == 1 or 2"), "write `x == 1 or x == 2`"),
+        (small(label="int(x / 2) == 1"), "write `floor`"),
+        (small(label="1"), "write `true` or `false`"),
+    ],
+)
+def test_a_habit_from_elsewhere_gets_the_right_hint(text, help):
+    (error,) = diagnostics_of(text)
+    assert help in error.help

@@ -180,3 +180,16 @@ def test_a_mutated_model_gives_a_model_or_a_model_error(random):
         assert not re.search(
             r"_NL|__ANON|\$END|\b(NAME|NUMBER|STRAY|[LR]PAR|[LR]BRACE)\b", str(diagnostic)
         )
+
+
+@pytest.mark.parametrize(
+    "mark", ["\u2744\ufe0f", "q\u0307", "\U0001f1eb\U0001f1f7", "\U0001f469\u200d\U0001f52c"]
+)
+def test_a_cell_is_what_a_person_sees_as_one_character(mark):
+    rules = "on go -> move east\non rest -> move west"
+    text = small(rules, f'at("{mark}")', top=f'map """\n  @{mark}G#.\n"""')
+    model = prmdsl.loads(text.replace("observations x: 0..1", ""))
+    assert model.sizes["observations"] == 3
+    assert prmdsl.solve(model).gain == pytest.approx(1 / 2)
+    (unreached,) = model.diagnostics
+    assert unreached.source_line[unreached.column - 1 :] == "."

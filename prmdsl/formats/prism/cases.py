@@ -15,10 +15,12 @@ from prmdsl.formats.prism.translator import Translator
 from prmdsl.language import terms
 from prmdsl.language.program import Outcome, Reward, Rule, Update
 from prmdsl.language.terms import Slot, Term
-from prmdsl.support.arrays import Ints
+from prmdsl.support.arrays import Ints, Mask
+from prmdsl.support.errors import InputError
 
 # PRISM rejects a sum that is off by 5e-12.
 _LARGEST_SUM_ERROR = 1e-13
+_NUDGE = 0.0137
 
 
 class Amount(NamedTuple):
@@ -26,6 +28,7 @@ class Amount(NamedTuple):
 
     text: Text
     value: Fraction | None = None
+    is_open: bool = False  # Whether it reads an open parameter.
 
     @staticmethod
     def exactly(value: Fraction | int) -> "Amount":
@@ -36,12 +39,13 @@ class Amount(NamedTuple):
             return Amount.exactly(self.value * other.value)
         if self.value == 0:
             return self
-        return other if other.value == 0 else Amount(text.times(self.text, other.text))
+        product = Amount(text.times(self.text, other.text), None, self.is_open or other.is_open)
+        return other if other.value == 0 else product
 
     def plus(self, shift: Fraction) -> "Amount":
         if self.value is not None:
             return Amount.exactly(self.value + shift)
-        return Amount(text.plus(self.text, text.number(shift))) if shift else self
+        return self._replace(text=text.plus(self.text, text.number(shift))) if shift else self
 
 
 class Branch(NamedTuple):
@@ -104,13 +108,39 @@ def cases(
     return result
 
 
+def _open_in_probabilities(rule: Rule, translate: Translator) -> list[Slot]:
+    reads = [outcome.probability.reads for outcome in rule.outcomes if outcome.probability]
+    return [slot for slot in translate.open if any(slot in read for read in reads)]
+
+
+def _require_same_outcomes(rule: Rule, domain: Evaluator, rows: Ints, slots: list[Slot]) -> None:
+    """An outcome that is impossible only at the present value leads to states that we lack."""
+
+    def possible(rule: Rule) -> Mask:
+        stated = [domain.value(o.probability, rows) for o in rule.outcomes if o.probability]
+        rest = [1 - np.sum(stated, axis=0)] * (len(stated) < len(rule.outcomes))
+        return np.asarray(np.abs(stated + rest) > ELSE_DUST)
+
+    for slot in slots:
+        present = float(domain.column(slot)[0])
+        nudged = terms.constant(present + _NUDGE * (abs(present) or 1), rule.span)
+        if (possible(_specialised(rule, {slot: nudged})) & ~possible(rule)).any():
+            raise InputError(
+                f"cannot leave `{slot.variable.name}` open: at {present:g} it rules out an outcome "
+                f"at {rule.span.place}, and so decides which states exist; `--set` another value"
+            )
+
+
 def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) -> list[Branch]:
     values = np.array(probabilities(rule, domain, rows))
-    if (values == values[:, :1]).all():
+    if open_read := _open_in_probabilities(rule, translate):
+        _require_same_outcomes(rule, domain, rows, open_read)
+    if (values == values[:, :1]).all() and not open_read:
         amounts = [Amount.exactly(part) for part in text.summing_to_one(values[:, 0].tolist())]
         possible = [text.TRUE] * len(amounts)
     else:
         amounts, possible = _varying(rule, domain, rows, translate)
+        amounts = [amount._replace(is_open=bool(open_read)) for amount in amounts]
     return [
         Branch(amount, where, outcome.updates, _mean(outcome.reward, translate), rows[value > 0])
         for outcome, amount, where, value in zip(
@@ -153,4 +183,4 @@ def _mean(reward: Reward | None, translate: Translator) -> Amount:
         mean = terms.apply("/", ratio, span)
     if mean.is_constant:
         return Amount.exactly(text.fraction(float(mean.value)))
-    return Amount(translate.amount(mean))
+    return Amount(translate.amount(mean), None, bool(mean.reads & translate.open))

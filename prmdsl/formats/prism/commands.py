@@ -47,11 +47,12 @@ class Commands:
                 outcomes = self._joint(action, case, chosen)
             else:
                 outcomes = [(b.probability, self._effects(b)) for b in case.branches]
-            self.world.append(self._command(action, text.all_of(allowed, case.guard), outcomes))
+            guard = text.all_of(allowed, case.guard)
+            self.world.append(self._command(action, guard, outcomes, not program.reads_next))
         if not program.reads_next:
             for case in self._machine_cases(chosen, np.arange(len(model.closed))):
                 outcomes = [(b.probability, self._effects(b)) for b in case.branches]
-                self.machine.append(self._command(action, case.guard, outcomes))
+                self.machine.append(self._command(action, case.guard, outcomes, False))
                 for branch in case.branches:
                     guard = text.all_of(case.guard, branch.possible)
                     self.payments.append(
@@ -93,25 +94,42 @@ class Commands:
                     both = move.probability.times(branch.probability)
                     guard = text.all_of(case.guard, when, branch.possible)
                     self.payments.append(Payment(action, guard, both, branch.mean_reward))
-                    guarded = Amount(text.choice(when, both.text, text.ZERO))
+                    guarded = Amount(text.choice(when, both.text, text.ZERO), None, both.is_open)
                     outcomes.append((guarded, self._effects(move) + self._effects(branch)))
         return outcomes
 
     def _effects(self, branch: Branch) -> list[str]:
         """Storm applies a synchronised update even at probability 0, so it must stay in range."""
-        effects = []
+        effects, program = [], self.translate.model.program
+        world = program.world.variables
         for update in branch.updates:
+            if len(set(self.translate.range[update.variable])) == 1:
+                continue
             name, value = (
                 self.translate.names.variable[update.variable],
                 self.translate(_whole(update)),
             )
             if update.variable.kind == "int" and not update.value.is_constant:
+                low, high = self.translate.range[update.variable]
+                if not self._is_all_reached(update.variable in world and not program.reads_next):
+                    at_least = text.call("max", value, text.number(low))
+                    value = text.call("min", at_least, text.number(high))
                 value = text.choice(branch.possible, value, Text(name))
             effects.append(f"({name}'={value.within(text.SUM)})")
         return effects
 
-    def _command(self, action: str, guard: Text, outcomes: list[tuple[Amount, list[str]]]) -> str:
-        parts = []
+    def _is_all_reached(self, in_world: bool) -> bool:
+        translate = self.translate
+        return translate.reaches_every_observation if in_world else translate.reaches_every_state
+
+    def _command(
+        self, action: str, guard: Text, outcomes: list[tuple[Amount, list[str]]], in_world: bool
+    ) -> str:
+        parts, weights = [], [probability for probability, _ in outcomes]
+        # A bad value for an open parameter must stay an error, and not disable the command.
+        varies = any(w.value is None for w in weights) and not any(w.is_open for w in weights)
+        if varies and not self._is_all_reached(in_world):
+            guard = text.all_of(guard, _is_distribution(weights))
         for probability, effects in outcomes:
             weight, update = probability.text.within(text.PRODUCT), " & ".join(effects) or "true"
             parts.append(update if weight == "1" and len(outcomes) == 1 else f"{weight}:{update}")
@@ -119,6 +137,17 @@ class Commands:
         if len(head) + sum(map(len, parts)) <= _LINE_WIDTH:
             return f"{head} {' + '.join(parts)};"
         return f"{head}\n      " + "\n    + ".join(parts) + ";"
+
+
+def _is_distribution(weights: list[Amount]) -> Text:
+    """Holds wherever a run can be. PRISM's default engine checks the other states too."""
+    signs = [text.compare(w.text, ">=", text.ZERO) for w in weights if w.value is None]
+    total = text.chain("+", text.SUM, [weight.text for weight in weights])
+    near_one = (
+        text.compare(total, ">", Text("0.999999")),
+        text.compare(total, "<", Text("1.000001")),
+    )
+    return text.all_of(*dict.fromkeys(signs), *near_one)
 
 
 def _whole(update: Update) -> Term:

@@ -1,13 +1,17 @@
 """Writes a model as a PRISM program."""
 
+import warnings
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
 from prmdsl.formats.prism import text
+from prmdsl.formats.prism.cases import Amount
 from prmdsl.formats.prism.commands import Commands, Payment
+from prmdsl.formats.prism.header import Export, header, limits_of_prism
 from prmdsl.formats.prism.names import Names
+from prmdsl.formats.prism.opening import with_open
 from prmdsl.formats.prism.text import Text
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language.program import Automaton
@@ -16,27 +20,30 @@ from prmdsl.model.model import Model
 from prmdsl.planning.gain import PolicyLike, fixed_policy, induced_chain
 from prmdsl.support.arrays import Ints
 from prmdsl.support.errors import PrmdslError
-from prmdsl.support.version import __version__
 
 
-class Export(NamedTuple):
-    """`shift` is what "reward_shifted" adds to each step; 0 if no reward is negative."""
+def to_prism(model: Model, policy: PolicyLike | None = None, *, open: Sequence[str] = ()) -> str:
+    """The model as an `mdp`, or with a policy, the `dtmc` that it induces.
 
-    program: str
-    names: Names
-    shift: Fraction
-
-
-def to_prism(model: Model, policy: PolicyLike | None = None) -> str:
-    """The model as an `mdp`, or with a policy, the `dtmc` that it induces."""
-    return export(model, fixed_policy(model, policy), rational=False).program
+    The `open` parameters become constants with no value.
+    """
+    return prism_text(model, fixed_policy(model, policy), open, None)
 
 
-def export(model: Model, policy: Ints | None, rational: bool) -> Export:
-    program, names = model.program, Names(model.program)
-    world = _variables(program.world, model.world.states, names)
-    machine = _variables(program.machine, model.machine.states, names)
+def prism_text(model: Model, policy: Ints | None, open: Sequence[str], file: str | None) -> str:
+    """`file` is the name to use in the header's commands."""
+    names = [open] if isinstance(open, str) else list(dict.fromkeys(open))
+    exported = export(model, policy, rational=False, open=names)
+    for limit in limits_of_prism(model):
+        warnings.warn(limit, stacklevel=3)
+    return f"{header(model, exported, policy, file)}\n\n{exported.program}"
+
+
+def export(model: Model, policy: Ints | None, rational: bool, open: Sequence[str] = ()) -> Export:
+    model, parameters = with_open(model, open)
+    program, names = model.program, Names(model.program, parameters)
     translate = Translator(model, names, rational)
+    world, machine = _variables(program.world, translate), _variables(program.machine, translate)
     for name, term in program.lets.items():
         spelled = translate(term).within(text.ATOM)
         names.identifiers.by_model_name.setdefault(name, spelled)
@@ -53,12 +60,12 @@ def export(model: Model, policy: Ints | None, rational: bool) -> Export:
             _module(fresh("machine"), machine, commands.machine),
         ]
     shift = _shift(model)
-    rewards = [_rewards("reward", commands.payments, Fraction(0))]
+    rewards = [_rewards("reward", commands.payments, Fraction(0), not shift)]
     if shift:
-        rewards.append(_rewards("reward_shifted", commands.payments, shift))
+        rewards.append(_rewards("reward_shifted", commands.payments, shift, True))
     sections = [
-        _header(model, names, shift, policy is not None),
         ["mdp" if policy is None else "dtmc"],
+        [f"const double {name};" for name in names.parameter.values()],
         [
             f"const int {name} = {i};"
             for values in names.values.values()
@@ -97,15 +104,16 @@ def _allowed(model: Model, policy: Ints | None, translate: Translator) -> list[T
     ]
 
 
-def _variables(automaton: Automaton, states: Ints, names: Names) -> list[str]:
-    lines = []
-    for variable, start, column in zip(automaton.variables, automaton.start, states.T, strict=True):
-        name, low, high = names.variable[variable], variable.low, variable.high
+def _variables(automaton: Automaton, translate: Translator) -> list[str]:
+    """Each has the range that runs reach, since PRISM's time grows with a declared one."""
+    lines, names = [], translate.names
+    for variable, start in zip(automaton.variables, automaton.start, strict=True):
+        name, (low, high) = names.variable[variable], translate.range[variable]
+        if variable.kind == "named":
+            low, high = variable.low, variable.high
         if variable.kind == "bool":
             lines.append(f"  {name} : bool init {'true' if start else 'false'};")
             continue
-        if max(-low, high, high - low) >= text.LARGEST_INT:
-            low, high = int(column.min()), int(column.max())
         if max(-low, high, high - low) >= text.LARGEST_INT:
             raise PrmdslError(
                 f"`{variable.name}` takes values from {low} to {high}, beyond PRISM's 32-bit "
@@ -123,8 +131,7 @@ def _module(name: str, variables: list[str], commands: list[str]) -> list[str]:
 
 def _labels(names: Names, translate: Translator) -> list[str]:
     lines = [
-        f'label "{name}" = {translate(label.condition).code};'
-        for label, name in names.label.items()
+        f'label "{name}" = {translate(condition).code};' for name, condition in names.labels.items()
     ]
     for variable, quoted in names.value_labels.items():
         for name, value in zip(quoted, names.values[variable], strict=True):
@@ -132,38 +139,15 @@ def _labels(names: Names, translate: Translator) -> list[str]:
     return lines
 
 
-def _rewards(name: str, payments: list[Payment], shift: Fraction) -> list[str]:
+def _rewards(
+    name: str, payments: list[Payment], shift: Fraction, never_negative: bool
+) -> list[str]:
     items = []
     for action, guard, probability, mean in payments:
         amount = probability.times(mean.plus(shift))
+        if amount.value is None and never_negative and not amount.is_open:
+            # PRISM refuses a reward that is negative by rounding, or where no run can be.
+            amount = Amount(text.call("max", amount.text, text.ZERO))
         if amount.value != 0:
             items.append(f"  [{action}] {guard.within(text.OR)} : {amount.text.within(text.OR)};")
     return [f'rewards "{name}"', *(items or ["  true : 0;"]), "endrewards"]
-
-
-def _header(model: Model, names: Names, shift: Fraction, is_chain: bool) -> list[str]:
-    settings = ", ".join(f"{name} = {str(value).lower()}" for name, value in model.params.items())
-    reward = 'R{"reward_shifted"}' if shift else 'R{"reward"}'
-    best, least = ("", "") if is_chain else ("max", "min")
-    lines = [
-        f"{model.name}{', under a fixed policy' * is_chain}, exported by prmdsl {__version__}.",
-        *([f"Parameters: {settings}."] if settings else []),
-        "",
-        f"{reward}{best}=? [ S ]  is the gain, in {'both tools' if is_chain else 'Storm only'}.",
-        f"{reward}{best}=? [ C<=1000 ]  is the reward of 1000 steps, in both.",
-        f'R{{"steps"}}{least}=? [ F "name" ]  is the expected time to a label, in both.',
-    ]
-    if not is_chain:
-        lines.append("For the gain in PRISM, export with `--policy optimal`.")
-    if shift:
-        lines += [
-            "",
-            'Some of "reward" is negative: PRISM refuses it, and Storm needs its exact mode.',
-            f'"reward_shifted" adds {text.number(shift).code} to every step, and so to a gain.',
-        ]
-    if renamings := names.identifiers.renamings + names.quoted.renamings:
-        lines += ["", "Renamed:", *(f"  {renaming}" for renaming in renamings)]
-    return [
-        f"// {line.encode('unicode_escape').decode()}".rstrip().replace("\\\\", "\\")
-        for line in lines
-    ]

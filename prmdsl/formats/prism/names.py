@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
+from prmdsl.language import terms
 from prmdsl.language.program import Label, Program
-from prmdsl.language.terms import Variable
+from prmdsl.language.terms import Slot, Term, Variable
 
 _RESERVED = re.compile(
     r"""
@@ -62,27 +64,39 @@ class Namespace:
         return [spelled[index] for index in range(len(wishes))]
 
 
-def reads_state_alone(label: Label, program: Program) -> bool:
-    return not any(s.after or s.variable is program.action for s in label.condition.reads)
+def on_states(label: Label, program: Program) -> Term | None:
+    """The label as a condition on one state. One that reads only `next` holds on arrival."""
+    reads = label.condition.reads
+    if len({slot.after for slot in reads}) > 1 or Slot(program.action) in reads:
+        return None
+    present = {slot: terms.read(Slot(slot.variable), label.condition.span) for slot in reads}
+    return (
+        terms.substitute(label.condition, present)
+        if label.condition.reads_next
+        else label.condition
+    )
 
 
 class Names:
     """PRISM keeps quoted labels apart from identifiers, so there are two namespaces."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, open_parameters: Sequence[Variable] = ()) -> None:
         self.identifiers, self.quoted = Namespace(), Namespace()
         sides = {"the world's": program.world, "the machine's": program.machine}
         owned = [(side, v) for side, automaton in sides.items() for v in automaton.variables]
         values = [(f"{side} value", name) for side, v in owned for name in v.values]
         actions = [("the action", name) for name in program.action.values]
         variables = [(f"{side} variable", variable.name) for side, variable in owned]
-        spelled = iter(self.identifiers.assign([*variables, *values, *actions]))
+        constants = [("the parameter", parameter.name) for parameter in open_parameters]
+        spelled = iter(self.identifiers.assign([*constants, *variables, *values, *actions]))
+        self.parameter = {parameter: next(spelled) for parameter in open_parameters}
         self.variable: dict[Variable, str] = {v: next(spelled) for _, v in owned}
         self.values = {v: [next(spelled) for _ in v.values] for _, v in owned}
         self.actions = list(spelled)
 
-        on_states = [label for label in program.labels if reads_state_alone(label, program)]
-        wishes = [("the label", label.variable.name) for label in on_states]
+        conditions = {label.variable.name: on_states(label, program) for label in program.labels}
+        kept = {name: condition for name, condition in conditions.items() if condition}
+        wishes = [("the label", name) for name in kept]
         quoted = iter(self.quoted.assign(wishes + [(f"the label of {r}", n) for r, n in values]))
-        self.label = {label: next(quoted) for label in on_states}
+        self.labels = {next(quoted): condition for condition in kept.values()}
         self.value_labels = {v: [next(quoted) for _ in v.values] for _, v in owned}

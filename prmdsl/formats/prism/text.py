@@ -89,7 +89,8 @@ def choice(test: Text, then: Text, otherwise: Text) -> Text:
 
 
 def compare(left: Text, operator: str, right: Text) -> Text:
-    return Text(f"{left.within(SUM)}{operator}{right.within(SUM)}", COMPARISON)
+    gap = " " * right.code.startswith("-")  # `<-` is a token of PRISM's.
+    return Text(f"{left.within(SUM)}{gap}{operator}{gap}{right.within(SUM)}", COMPARISON)
 
 
 def times(left: Text, right: Text, operator: str = "*") -> Text:

@@ -2,10 +2,14 @@
 
 Most terms translate word for word. Where PRISM, or Storm in either arithmetic, could round the
 other way or overflow, the term becomes a table of the values that the compiler found.
+
+PRISM's default engine also evaluates the states that no run reaches. Where there are any, a
+translation must at least be finite in them.
 """
 
 import functools
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -13,14 +17,18 @@ from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.formats.prism import text
 from prmdsl.formats.prism.names import Names
 from prmdsl.formats.prism.text import Axis, Text
+from prmdsl.language import terms
 from prmdsl.language.terms import COMPARISONS, Slot, Term, Variable
 from prmdsl.model.model import Model
 from prmdsl.support.arrays import Array, Floats, Ints
+from prmdsl.support.errors import InputError
 
 _E = Text(repr(np.e))
 # A real number this close to a jump is moved clear of it, on the side that the compiler took.
 _NUDGE = 1e-9
 _LARGEST_NUDGED = 1e5
+# Beyond this, `exp` overflows.
+_LARGEST_EXPONENT = 709
 
 
 class Translator:
@@ -33,20 +41,54 @@ class Translator:
         self.formulas: dict[tuple[str, str], str] = {}
         self._translated: dict[tuple[Term, bool], Text] = {}
         self._in_amount = False
-        self._world_slots = {Slot(variable) for variable in model.program.world.variables}
+        self.open = {Slot(parameter) for parameter in names.parameter}
+        self._world_slots = {Slot(v) for v in model.program.world.variables} | self.open
+        program = model.program
+        # The least and the greatest value that each variable reaches.
+        self.range: dict[Variable, tuple[int, int]] = {
+            variable: (int(column.min()), int(column.max()))
+            for automaton, table in ((program.world, model.world), (program.machine, model.machine))
+            for variable, column in zip(automaton.variables, table.states.T, strict=True)
+        }
+
+    def _box(self, variables: Iterable[Variable]) -> int:
+        """The valuations that PRISM tells apart. A named variable keeps all its values."""
+        sides = {v: self.range[v][1] - self.range[v][0] + 1 for v in variables}
+        return math.prod(len(v.values) if v.values and n > 1 else n for v, n in sides.items())
+
+    @functools.cached_property
+    def reaches_every_observation(self) -> bool:
+        return self._box(self.model.program.world.variables) == len(self.model.world.states)
+
+    @functools.cached_property
+    def reaches_every_state(self) -> bool:
+        return self._box(self.range) == len(self.model.closed)
+
+    def _is_known_everywhere(self, term: Term) -> bool:
+        """Whether the compiler has seen every value that PRISM can find for the term."""
+        if term.reads & self.open:
+            return False
+        in_world = term.reads <= self._world_slots
+        return self.reaches_every_observation if in_world else self.reaches_every_state
+
+    def _evaluator(self, size: int, columns: dict[Slot, Callable[[], Array]]) -> Evaluator:
+        values = self.model.params
+        for slot in self.open:
+            columns[slot] = functools.partial(np.full, size, values[slot.variable.name])
+        return Evaluator(size, columns)
 
     def on_observations(self, observations: Ints) -> Evaluator:
         columns = state_columns(
             self.model.program.world.variables, self.model.world.states, observations
         )
-        return Evaluator(len(observations), columns)
+        return self._evaluator(len(observations), columns)
 
     def on_states(self, states: Ints) -> Evaluator:
         model, product = self.model, self.model.product
         world, machine = model.program.world.variables, model.program.machine.variables
         columns = state_columns(world, model.world.states, product.observation[states])
         columns |= state_columns(machine, model.machine.states, product.machine_state[states])
-        return Evaluator(len(states), columns)
+        return self._evaluator(len(states), columns)
 
     @functools.cached_property
     def _all_observations(self) -> Evaluator:
@@ -86,32 +128,41 @@ class Translator:
         key = term, self._in_amount
         if key not in self._translated:
             result = self._word_for_word(term)
-            if result is None:
-                domain = self._domain(term)
-                result = self.tabulate(term.reads, domain, domain.everywhere(term))
-            self._translated[key] = result
+            self._translated[key] = self._as_table(term) if result is None else result
         return self._translated[key]
+
+    def _as_table(self, term: Term) -> Text:
+        for slot in term.reads & self.open:
+            raise InputError(
+                f"cannot leave `{slot.variable.name}` open: PRISM could compute "
+                f"`{term.span.excerpt}` otherwise, so it is written as a table of its values"
+            )
+        domain = self._domain(term)
+        return self.tabulate(term.reads, domain, domain.everywhere(term))
 
     def amount(self, term: Term) -> Text:
         """A probability or a reward, where Storm's exact mode cannot take `mod`."""
         self._in_amount = True
-        result = self(term)
+        too_large = term.reads and self._overflows(
+            term, text.LARGEST_INT // 2
+        )  # A shift may follow.
+        result = self._as_table(term) if too_large else self(term)
         self._in_amount = False
         return result
 
-    def _overflows(self, term: Term) -> bool:
+    def _overflows(self, term: Term, limit: int = text.LARGEST_INT) -> bool:
         if term.type != "int" or term.operator in ("read", "%"):
             return False
         if term.is_constant:
-            return bool(abs(term.value) > text.LARGEST_INT)
-        return bool((np.abs(self._domain(term).everywhere(term)) > text.LARGEST_INT).any())
+            return bool(abs(term.value) > limit)
+        return bool((np.abs(self._domain(term).everywhere(term)) > limit).any())
 
     def _word_for_word(self, term: Term) -> Text | None:
         operator = term.operator
         if not term.reads:
             return self._constant(term)
         if operator == "read":
-            return Text(self.names.variable[term.value.variable])
+            return self._read(term)
         if operator in ("//", "%") and any(operand.type != "int" for operand in term.operands):
             return None
         if self.rational and operator in ("sqrt", "exp", "log", "**") and term.type == "real":
@@ -127,6 +178,16 @@ class Translator:
         if term.type == "bool" and operator not in ("if", "let"):
             return self._logic(term, parts)
         return self._arithmetic(term, parts)
+
+    def _read(self, term: Term) -> Text:
+        variable = term.value.variable
+        if term.value in self.open:
+            return Text(self.names.parameter[variable])
+        low, high = self.range[variable]
+        if low < high:
+            return Text(self.names.variable[variable])
+        # PRISM needs a second value in every range. So that one must not be read.
+        return self._constant(terms.constant(low, term.span, variable.type))
 
     def _constant(self, term: Term) -> Text:
         value = term.value if term.is_constant else 0  # No run evaluates a faulty constant.
@@ -149,12 +210,13 @@ class Translator:
     def _jump(self, term: Term, parts: list[Text]) -> Text | None:
         """A comparison, `floor` or `ceil`: where rounding could change the result."""
         operator, types = term.operator, [operand.type for operand in term.operands]
+        is_open = bool(term.reads & self.open)
         if types[0] == "bool":
             same = text.choice(parts[0], parts[1], text.negation(parts[1]))
             return same if operator == "==" else text.negation(same)
         first = term.operands[0]
         is_ratio = first.operator == "/" and all(x.type == "int" for x in first.operands)
-        if "real" in types and not (is_ratio and operator in ("floor", "ceil")):
+        if "real" in types and not is_open and not (is_ratio and operator in ("floor", "ceil")):
             nudge = self._safe_nudge(term)
             if nudge is None:
                 return None
@@ -194,6 +256,7 @@ class Translator:
                 return text.call("floor", text.times(first, last, "/"))
             case "%":
                 positive = (np.array(self._operand_values(term)) >= [[0], [1]]).all()
+                positive &= term.operands[1].is_constant or self._is_known_everywhere(term)
                 if positive and not self._in_amount:
                     return text.call("mod", first, last)
                 quotient = text.call("floor", text.times(first, last, "/"))
@@ -203,16 +266,18 @@ class Translator:
             case "abs":
                 return text.call("max", first, Text(f"-{first.within(text.ATOM)}"))
             case "exp":
-                return text.call("pow", _E, first)
+                capped = text.call("min", first, Text(str(_LARGEST_EXPONENT)))
+                return text.call("pow", _E, first if self._is_known_everywhere(term) else capped)
             case "log":
                 return text.call("log", last, _E)
         return text.call(term.operator, *parts)
 
     def _defined(self, term: Term, last: Text) -> Text:
         """Storm's simplifier ignores guards, and dies of a division by zero behind one."""
-        if term.operator in ("/", "//", "%") and (self._operand_values(term)[1] == 0).any():
+        unseen = not term.operands[-1].is_constant and not self._is_known_everywhere(term)
+        if term.operator in ("/", "//", "%") and (unseen or 0 in self._operand_values(term)[1]):
             return text.choice(text.compare(last, "=", text.ZERO), Text("1"), last)
-        if term.operator == "log" and (self._operand_values(term)[0] <= 0).any():
+        if term.operator == "log" and (unseen or (self._operand_values(term)[0] <= 0).any()):
             return text.choice(text.compare(last, ">", text.ZERO), last, Text("1"))
         return last
 
@@ -220,6 +285,12 @@ class Translator:
         """Storm takes `pow(-x, y)` for `-pow(x, y)`, so no minus sign may lead the base."""
         if exponent.code == "2":
             return text.times(base, base)
+        if term.operator == "**" and not (
+            self._is_known_everywhere(term) or term.reads & self.open
+        ):
+            power = term.operands[1]
+            if not (power.is_constant and 0 <= power.value <= 16):
+                return None
         if np.isnan(self._domain(term).everywhere(term)).any() and term.operator == "**":
             return None
         if term.operator == "sqrt" or (self._operand_values(term)[0] >= 0).all():

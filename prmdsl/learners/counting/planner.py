@@ -61,14 +61,11 @@ class GainPlanner:
         self.optimistic_gain = float(layout.levels[-1])
         self.precision = self._span = math.inf
         self.capped_plans = 0
-        self._shift = self._earned = layout.shift
+        self._shift = layout.shift
         self._levels: list[float] = layout.levels.tolist()
+        self._scale = reward_scale(self._levels, self.optimistic_gain, self._shift)
         self._warm_up = None if closed.all() else Sweeps(layout, np.flatnonzero(~closed), optimism)
         self._warm_up_is_due = False
-
-    def _wanted(self, steps: int) -> float:
-        scale = reward_scale(self._levels, self.optimistic_gain, self._earned)
-        return scale / math.sqrt(steps + 1)
 
     def _rounding(self, sweeps: Sweeps) -> float:
         return _ROUNDING * float(np.abs(sweeps.bias.value).max() + self._levels[-1] - self._shift)
@@ -77,15 +74,15 @@ class GainPlanner:
         self, optimism: Optimism, rows: Rows, changed: bool, steps: int, rng: np.random.Generator
     ) -> None:
         """Unless the sets have `changed`, a sweep would only repeat the last one."""
-        self._earned = _paid(rows.visits, self.sweeps.plan.reward) / max(steps, 1) + self._shift
-        wanted = self._wanted(steps)
-        if changed or self._span > wanted:
-            self._converge(optimism, rows, steps, wanted)
+        if changed or self._span > self._scale / math.sqrt(steps + 1):
+            self._converge(optimism, rows, steps)
         self.sweeps.choose(self.precision, rng.random(len(self.sweeps.plan.state)), self.policy)
         self._warm_up_is_due = self._warm_up is not None
 
-    def _converge(self, optimism: Optimism, rows: Rows, steps: int, wanted: float) -> None:
-        sweeps, left = self.sweeps, self.sweeps.cap
+    def _converge(self, optimism: Optimism, rows: Rows, steps: int) -> None:
+        sweeps, left, root = self.sweeps, self.sweeps.cap, math.sqrt(steps + 1)
+        earned = _paid(rows.visits, sweeps.plan.reward) / max(steps, 1) + self._shift
+        wanted = self._scale / root
         while left > 0:
             self.precision = _MARGIN * wanted
             done, low, high = sweeps.run(
@@ -93,7 +90,8 @@ class GainPlanner:
             )
             self.optimistic_gain, self._span = low + self._shift, high - low
             left -= done
-            wanted = self._wanted(steps)
+            self._scale = reward_scale(self._levels, self.optimistic_gain, earned)
+            wanted = self._scale / root
             if max(self._span, self.precision) > wanted:
                 wanted = max(wanted, self._rounding(sweeps))
             if max(self._span, self.precision) <= wanted:
