@@ -3,7 +3,9 @@
 python benchmarks/solvers.py [PART ...]
 """
 
+import itertools
 import multiprocessing
+import re
 import resource
 import sys
 import tempfile
@@ -11,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from common import HERE, MODELS, duration, print_header, print_row, seconds, side_by_side
+from scipy import sparse
 
 import prmdsl
 
@@ -27,6 +30,19 @@ SHAPES = {
     "warehouse N=100 K=10": (MODELS / "warehouse.prm", {"N": 100, "K": 10}),
     "riverswim_patrol N=50000": (MODELS / "riverswim_patrol.prm", {"N": 50_000}),
 }
+# For a total, each step costs 1 until the run gets here.
+ENDS = {
+    "ring": "running == 14",
+    "tandem": "a + b + c + d >= 3 * B",
+    "tandem B=14": "a + b + c + d >= 3 * B",
+    "scatter": "full and s % 8900 == 1",
+    "cube": "leg == 3 and x + y + z == 0",
+    "stock": "a + b + c + d + e + f >= 27",
+    "seasons": "season == K - 1 and a + b + c == 0",
+    "warehouse N=100 K=10": "scans == K - 1 and x + y == 0",
+    "riverswim_patrol N=50000": "x == N - 1",
+}
+SOUND_METHODS = ("OPTIMISTIC_VALUE_ITERATION", "SOUND_VALUE_ITERATION", "INTERVAL_ITERATION")
 
 
 def _serve(prepare, arguments, pipe):
@@ -133,6 +149,57 @@ def average(*chosen):
     )
 
 
+def quantecon(product, discount, tolerance, method):
+    from quantecon.markov import DiscreteDP
+
+    pairs = np.divmod(np.arange(product.rewards.size), product.rewards.shape[1])
+    matrix = sparse.csr_matrix(product.transitions)
+    DiscreteDP(np.ones(1), sparse.eye(1), discount, *(x[:1] for x in pairs)).solve(method)
+    problem = DiscreteDP(product.rewards.ravel(), matrix, discount, *pairs)
+    return lambda: problem.solve(method, epsilon=tolerance, max_iter=10**6).sigma
+
+
+def discounted(*chosen):
+    """Each peer is asked for the precision that `solve` proves, as far as its rounding allows."""
+    print_header("Model", "Discount", "`solve`", "QuantEcon's time over ours", "mdpsolver's")
+    ratios = {0.9: [], 0.999: []}
+    for title, discount in itertools.product(chosen or SHAPES, ratios):
+        model = prmdsl.load(*SHAPES[title], discount=discount)
+        ours, solution = timed_solve(model)
+        rounding = 1e-14 * np.abs(solution.values).max() / (1 - discount)
+        tolerance = max(np.ptp(solution.value_bounds), rounding)
+        peers = [
+            apart(quantecon, model.product, discount, tolerance, "mpi"),
+            apart(mdpsolver, model.product, discount, {"tolerance": tolerance}),
+        ]
+        if title.startswith(("warehouse", "riverswim")):  # Elsewhere an LU takes minutes.
+            exact = apart(quantecon, model.product, discount, tolerance, "pi")
+            peers[0] = min(peers[0], exact, key=lambda peer: peer[0])
+        for _, policy in peers:
+            if policy is not None:
+                assert prmdsl.policy_value(model, policy) <= solution.value_bounds[1] + tolerance
+        shown = [ratio(ours, time, policy is not None) for time, policy in peers]
+        print_row(title, discount, duration(ours), *shown)
+        ratios[discount].append(min(time for time, _ in peers) / ours)
+    for discount, found in ratios.items():
+        print_row("geometric mean, of the faster peer", discount, "", geometric_mean(found), "")
+
+
+def total(*chosen):
+    print_header("Model", "States", "`solve`", *(f"Storm's {name}" for name in SOUND_METHODS))
+    for title in chosen or ENDS:
+        path, params = SHAPES[title]
+        unpaid = re.sub(r" reward \S+", "", path.read_text())
+        model = prmdsl.loads(f"{unpaid}reward -1\nterminal {ENDS[title]}", params)
+        ours, solution = timed_solve(model)
+        text, shown = prmdsl.to_prism(model), []
+        for method in SOUND_METHODS:
+            time, value = apart(storm, text, 'R{"cost"}min=? [ F "terminal" ]', method)
+            assert value is None or abs(value / solution.value + 1) < 1e-5, (value, solution)
+            shown.append(ratio(ours, time, value is not None))
+        print_row(title, f"{model.sizes['product_states']:,}", duration(ours), *shown)
+
+
 def _grow(size, pipe):
     model = prmdsl.load(SHAPES["tandem"][0], {"B": size})
     matrix = model.product.transitions
@@ -151,6 +218,6 @@ def growth():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, average)}
+    parts = {part.__name__: part for part in (growth, average, discounted, total)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
     from prmdsl.model.policies import load_policy as load_policy
     from prmdsl.model.policies import save_policy as save_policy
     from prmdsl.planning.analysis import analyze as analyze
-    from prmdsl.planning.gain import policy_gain as policy_gain
-    from prmdsl.planning.gain import solve as solve
+    from prmdsl.planning.solving import policy_gain as policy_gain
+    from prmdsl.planning.solving import policy_value as policy_value
+    from prmdsl.planning.solving import solve as solve
     from prmdsl.simulation.simulate import simulate as simulate
 
 _HOMES = {
@@ -36,10 +37,11 @@ _HOMES = {
     "load_policy": "model.policies",
     "loads": "model.loading",
     "make_learner": "learners.making",
-    "policy_gain": "planning.gain",
+    "policy_gain": "planning.solving",
+    "policy_value": "planning.solving",
     "save_policy": "model.policies",
     "simulate": "simulation.simulate",
-    "solve": "planning.gain",
+    "solve": "planning.solving",
     "to_prism": "formats.prism.export",
     "verify": "checking.storm",
 }

@@ -11,8 +11,8 @@ from tests.support.models import ROOT
 
 PROGRAM = """
 import json, prmdsl
-from prmdsl.planning import choices, components
-from prmdsl.planning.linear import ladder, multigrid
+from prmdsl.numerics import choices, components
+from prmdsl.numerics.linear import ladder, multigrid
 from tests.learners.test_planning import RING
 from tests.support.models import load
 

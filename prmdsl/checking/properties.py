@@ -43,7 +43,7 @@ def _label(name: str, model: Model, exported: Export) -> str:
 
 
 def _reward(name: str, exported: Export) -> str:
-    known = ["reward", "steps", *(["reward_shifted"] if exported.shift else [])]
+    known = re.findall(r'^rewards "(.*)"', exported.program, re.M)
     if name not in known:
         raise InputError(f'there is no reward "{name}"; {suggest(name, known, "rewards")}')
     return name

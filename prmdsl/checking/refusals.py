@@ -20,9 +20,9 @@ _FORMS = {
     r"\bR\s*\[": "only expectations are supported, since the export holds mean rewards",
 }
 # Of a formula in the export's names, where every R has its reward's name.
-REWARD_BOUND = re.compile(r'(?<!R)\{"reward(_shifted)?"\}')
-_CONDITIONAL_REWARD = re.compile(r'R\{"reward[^\[]*\[.*\|\|')
-_INSTANT_REWARD = re.compile(r'R\{"reward[^\[]*\[\s*I\s*=')
+REWARD_BOUND = re.compile(r'(?<!R)\{"(reward(_shifted)?|cost)"\}')
+_CONDITIONAL_REWARD = re.compile(r'R\{"(reward|cost)[^\[]*\[.*\|\|')
+_INSTANT_REWARD = re.compile(r'R\{"(reward|cost)[^\[]*\[\s*I\s*=')
 _CUMULATIVE_WITH_REWARD_BOUND = re.compile(r"\[\s*C\s*(\^|rew|\{)")
 
 
@@ -53,5 +53,5 @@ def refuse_for_model(formula: str, model: Model) -> None:
             "it depends on the rewards that a run draws, and the export holds only their means; "
             "count them in a variable of the machine, and ask about that"
         )
-    if bounded and model.product.rewards.min() < 0:
+    if bounded and (model.product.rewards.min() < 0):
         raise InputError("a bound on the reward needs rewards that are never negative")

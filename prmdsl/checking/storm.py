@@ -17,7 +17,7 @@ from prmdsl.formats.prism import text
 from prmdsl.formats.prism.export import export
 from prmdsl.formats.prism.header import Export
 from prmdsl.model.model import Model
-from prmdsl.planning.gain import PolicyLike, fixed_policy
+from prmdsl.planning.solving import PolicyLike, fixed_policy
 from prmdsl.support.errors import InputError, PrmdslError, import_extra
 
 # Up to this many product states, rational arithmetic is quick, and slow mixing cannot stall it.
@@ -25,7 +25,7 @@ _LARGEST_EXACT, _LARGEST_EXACT_CHAIN = 20, 250
 _LONG_RUN = (
     r'R\{"reward"\}\s*(?:min|max)?\s*(?:=\s*\?|[<>]=?(?P<bound>[^\[\]]+))\s*\[\s*(?:S|LRA|MP)\s*\]'
 )
-_UNBOUNDED_REWARD = re.compile(r'R\{"reward"\}[^\[]*\[(?!\s*C\s*(<|discount))')
+_UNBOUNDED_REWARD = re.compile(r'R\{"(reward|cost)"\}[^\[]*\[(?!\s*C\s*(<|discount))')
 _NOT_FOR_EXACT = re.compile(r"\b([CFGU]\s*[<>\[]|I\s*=)|discount\s*=")
 
 _PLAINER = {
@@ -96,6 +96,8 @@ def _question(
     exact |= bool(REWARD_BOUND.search(formula))  # In floating point, 0.1 + 0.2 would pass 0.3.
     if exact or not exported.shift:
         return {"property": formula, "exact": exact}, 0
+    if model.program.objective.is_total:  # It has no shifted rewards.
+        return {"property": formula, "exact": bool(_UNBOUNDED_REWARD.search(formula))}, 0
     gain = re.search(_LONG_RUN, formula)
     formula = re.sub(_LONG_RUN, shifted, formula)
     question = {"property": formula, "exact": bool(_UNBOUNDED_REWARD.search(formula))}

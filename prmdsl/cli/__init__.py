@@ -15,7 +15,7 @@ import click
 from prmdsl.cli import exchange, inspection, learning
 from prmdsl.cli.output import show_diagnostics, show_message, solving_bar
 from prmdsl.language.diagnostics import ModelError
-from prmdsl.planning.watching import DISPLAY
+from prmdsl.numerics.watching import DISPLAY
 from prmdsl.support.errors import OverwriteError, PrmdslError
 from prmdsl.support.files import reason
 from prmdsl.support.version import __version__

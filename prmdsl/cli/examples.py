@@ -8,12 +8,12 @@ from prmdsl.support.files import bundled, write_bytes
 
 
 def _tasks() -> dict[str, Path]:
-    """The files that have a machine; the others are worlds for them to include."""
+    """The files that pay; the others are worlds for them to include."""
     folder = bundled("models")
     return {
         path.relative_to(folder).with_suffix("").as_posix(): path
         for path in sorted(folder.rglob("*.prm"))
-        if re.search(r"^machine\b", path.read_text("utf-8"), re.M)
+        if re.search(r"^(machine|reward|task)\b", path.read_text("utf-8"), re.M)
     }
 
 

@@ -1,13 +1,12 @@
 """The commands that reach other tools: export, verify, draw, import and examples."""
 
-import math
 import sys
 
 import click
 
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
-from prmdsl.cli.output import deliver, show_json, show_table
+from prmdsl.cli.output import deliver, show_json, show_message, show_table
 from prmdsl.pictures.figures import check_picture_path
 from prmdsl.support.files import is_stream
 
@@ -41,7 +40,7 @@ def export(
     """Write a model in another tool's format."""
     from prmdsl.formats import dot, drn, npz
     from prmdsl.formats.prism.export import prism_text
-    from prmdsl.planning.gain import fixed_policy
+    from prmdsl.planning.solving import fixed_policy
 
     if sum(formats.values()) != 1:
         raise click.UsageError("choose one of --prism, --drn, --dot and --npz")
@@ -80,14 +79,8 @@ def verify(
     from prmdsl.checking import storm
 
     pairs = list(zip(properties, storm.verify(source.load(), properties, policy), strict=True))
-    if as_json:  # JSON has no infinity.
-        show_json(
-            {
-                "results": [
-                    {"property": p, "value": v if math.isfinite(v) else str(v)} for p, v in pairs
-                ]
-            }
-        )
+    if as_json:
+        show_json({"results": [{"property": p, "value": v} for p, v in pairs]})
     else:
         show_table((p, str(v).lower() if isinstance(v, bool) else f"{v:.7g}") for p, v in pairs)
 
@@ -98,24 +91,31 @@ def verify(
     "-o", "--output", type=options.PATH, metavar="FILE", required=True, help="PNG, SVG or PDF."
 )
 @options.policy("The policy to show on a map.  [default: optimal]", "optimal")
-def draw(source: ModelFile, output: str, policy: str | None) -> None:
-    """Draw the machine and, for a map, a policy."""
+@click.option(
+    "--step", type=options.count(0), help="Under a horizon, the step to show.  [default: 0]"
+)
+def draw(source: ModelFile, output: str, policy: str | None, step: int | None) -> None:
+    """Draw the machine and, where there are x and y, a policy and its values."""
     from prmdsl.pictures.picture import draw_model
 
     check_picture_path(output)
     model = source.load()
     options.check_output(output, model, policy)
-    draw_model(model, output, policy)
+    draw_model(model, output, policy, step)
     click.echo(f"wrote {output}")
 
 
 @click.command("import")
 @click.argument("file", type=options.PATH)
-def import_(file: str) -> None:
+@click.option("--episodic", is_flag=True, help="End the episode where the source does.")
+def import_(file: str, episodic: bool) -> None:
     """Print the `machine` block for a reward_machines file."""
     from prmdsl.formats.reward_machines import import_machine
 
-    deliver(import_machine(file), None)
+    deliver(import_machine(file, episodic), None)
+    if not episodic:
+        note = "this machine repeats for ever, so its values are not the source's; see --episodic"
+        show_message("note", note)
 
 
 def _example_names(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[str]:

@@ -10,7 +10,7 @@ from prmdsl.cli.output import progress_bar, show_diagnostics, show_json, show_me
 from prmdsl.language.diagnostics import ModelError
 
 _SIZES = ("observations", "actions", "machine_states", "product_states")
-_SHOWN_POLICY_STATES = 24
+_SHOWN_POLICY_STATES, _SHOWN_CHANGES = 24, 4
 _QUICK_ANALYSIS_STATES = 5000
 
 
@@ -19,13 +19,13 @@ _QUICK_ANALYSIS_STATES = 5000
 @click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
 @options.as_json
 def check(source: ModelFile, strict: bool, as_json: bool) -> None:
-    """Compile a model and decide whether it communicates."""
+    """Compile a model, and decide whether its objective is well defined."""
     model = None
-    facts: dict[str, Any] = dict.fromkeys([*_SIZES, "communication"])
+    facts: dict[str, Any] = dict.fromkeys([*_SIZES, "objective", "communication"])
     try:
         model = source.compile()
         diagnostics = model.diagnostics
-        facts = {**model.sizes, "communication": model.communication}
+        facts = {**model.sizes, "objective": model.objective, "communication": model.communication}
     except ModelError as error:
         diagnostics = error.diagnostics
     show_diagnostics(diagnostics)
@@ -42,25 +42,36 @@ def check(source: ModelFile, strict: bool, as_json: bool) -> None:
 @click.option("--save-policy", type=options.PATH, metavar="FILE", help="Write an optimal policy.")
 @options.as_json
 def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
-    """Find the optimal gain, with proven bounds, and a policy."""
+    """Find the optimal gain or value, with proven bounds, and a policy."""
     from prmdsl.model import policies
-    from prmdsl.planning import gain
+    from prmdsl.planning import solving
 
     model = source.load()
     options.check_output(save_policy, model)
-    solution = gain.solve(model)
+    solution = solving.solve(model)
     if save_policy is not None:
         policies.save_policy(model, solution.policy, save_policy)
     if as_json:
-        show_json({key: getattr(solution, key) for key in ("gain", "gain_bounds", "bias_span")})
+        show_json(solution.as_json())
         return
     show_table(solution.summary().items())
-    if len(solution.policy) <= _SHOWN_POLICY_STATES:
-        click.echo()
+    if (~model.product.terminal).sum() <= _SHOWN_POLICY_STATES:
         rows = [
-            (*model.state_names(s), model.action_names[a]) for s, a in enumerate(solution.policy)
+            (machine_state, observation, _in_words(entry))
+            for machine_state, row in policies.by_name(model, solution.policy).items()
+            for observation, entry in row.items()
         ]
-        show_table(rows, ("machine", "world", "action"))
+        first = 0 if model.program.machine.variables else 1
+        click.echo()
+        show_table((row[first:] for row in rows), ("machine", "world", "action")[first:])
+
+
+def _in_words(entry: str | dict[str, str]) -> str:
+    if isinstance(entry, str):
+        return entry
+    first, *later = entry.items()
+    words = [first[1], *(f"from step {step} {action}" for step, action in later)]
+    return ", ".join(words if len(words) <= _SHOWN_CHANGES else [*words[:_SHOWN_CHANGES], "..."])
 
 
 @click.command()
@@ -73,7 +84,7 @@ def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
     from prmdsl.planning import analysis
 
     model = source.load(must_communicate=True)
-    states = int(model.closed.sum())
+    states = int(model.closed.sum()) if model.communication else 0
     if states > _QUICK_ANALYSIS_STATES:
         minutes = analysis.estimated_seconds(model) / 60
         cost = f"{minutes / 60:,.1f} hours" if minutes > 120 else f"{minutes:.1f} minutes"
@@ -86,6 +97,7 @@ def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
         show_json(result.as_json())
     else:
         show_table(result.summary().items())
+    if not as_json and result.orders_of_growth and model.closed.all():
         click.echo(
             "\nAn order of growth is a leading term without its constant. It is not a bound."
         )
@@ -96,20 +108,28 @@ def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
 @options.policy("The policy to run.  [default: optimal]", "optimal", "random", default="optimal")
 @options.steps("1e5", "Steps to take.")
 @click.option("--trace", type=options.PATH, metavar="FILE.csv", help="Write every step.")
+@options.episode_limit
 @options.seed
 @options.as_json
 def simulate(
-    source: ModelFile, policy: str, steps: int, trace: str | None, seed: int, as_json: bool
+    source: ModelFile,
+    policy: str,
+    steps: int,
+    trace: str | None,
+    episode_limit: int | None,
+    seed: int,
+    as_json: bool,
 ) -> None:
-    """Run a policy and compare its reward with its exact gain."""
+    """Run a policy and compare its reward with its exact gain or value."""
     from prmdsl.simulation import simulate as simulation
 
     model = source.load()
     with progress_bar("simulating", steps) as advance:
-        result = simulation.simulate(model, policy, steps, seed, trace=trace, progress=advance)
+        result = simulation.simulate(
+            model, policy, steps, seed, trace=trace, progress=advance, episode_limit=episode_limit
+        )
     if as_json:
-        keys = ("steps", "total_reward", "average_reward", "policy_gain")
-        show_json({key: getattr(result, key) for key in keys})
+        show_json(result.as_json())
         return
     rows = [(str(step.step), *step[1:5], f"{step.reward:.6g}") for step in result.first_steps]
     show_table(rows, ("step", "machine", "world", "action", "label", "reward"), numbers=1)

@@ -19,8 +19,8 @@ from prmdsl.support.files import printable
 if TYPE_CHECKING:
     from prmdsl.experiments.results import LearningResult
 
-_LEARNER_HELP = "\b\nLearners:\n" + "\n".join(
-    f"  {k:19} {v.description}" for k, v in LEARNERS.items()
+_LEARNER_HELP = "\b\nLearners (* also for a return):\n" + "\n".join(
+    f"  {k:19} {v.description}{' *' * v.takes_returns}" for k, v in LEARNERS.items()
 )
 
 
@@ -32,9 +32,9 @@ _LEARNER_HELP = "\b\nLearners:\n" + "\n".join(
     "algorithms",
     type=options.LEARNER,
     multiple=True,
-    default=DEFAULT_LEARNERS,
     help=f"A learner below, or your own as FILE.py:Class, with options as in 'NAME(delta=0.1)'. "
-    f"Repeatable.  [default: {', '.join(DEFAULT_LEARNERS)}]",
+    f"Repeatable.  [default: {', '.join(DEFAULT_LEARNERS['average'])}; "
+    f"for a return, {', '.join(DEFAULT_LEARNERS['return'])}]",
 )
 @options.steps("1e6", "Steps in each run.")
 @click.option(
@@ -46,6 +46,7 @@ _LEARNER_HELP = "\b\nLearners:\n" + "\n".join(
 )
 @options.delta
 @click.option("--unknown-rewards", is_flag=True, help="Learn the mean rewards too.")
+@options.episode_limit
 @options.seed
 @click.option("--jobs", type=options.count(1, 4096), help="Worker processes.  [default: all cores]")
 @click.option("--cluster", metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
@@ -72,7 +73,8 @@ def learn(
     """Learn a model from experience, and measure the regret."""
     from prmdsl.experiments.workers import started_workers
 
-    processes = min(jobs or usable_cores(), runs * len(set(algorithms))) if cluster is None else 0
+    most = len(set(algorithms)) or max(map(len, DEFAULT_LEARNERS.values()))
+    processes = min(jobs or usable_cores(), runs * most) if cluster is None else 0
     workers = click.get_current_context().with_resource(started_workers(processes))
 
     # These are slow, so they go after the workers have started.
@@ -85,7 +87,10 @@ def learn(
     settings = Settings(**run_settings)
     model = source.load(must_communicate=True)
     with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
-        learners = resolve_all(algorithms)
+        learners = resolve_all(algorithms or DEFAULT_LEARNERS[model.objective])
+    model.program.objective.episode_length(settings.episode_limit)
+    for learner in learners:
+        learner.require_fit(model.program.objective)
     # A picture may go into the folder that --out is about to make.
     inside_out = picture and out and Path(picture).parent == Path(out) and not Path(out).exists()
     if picture is not None and not inside_out:
@@ -128,12 +133,14 @@ def _show_results(results: "list[LearningResult]", title: str, as_json: bool) ->
 
     for caveat in report.caveats(results):
         show_message("warning", caveat)
-    gain, steps = results[0].gain, results[0].steps
+    first, steps = results[0], results[0].steps
     if as_json:
-        show_json({"gain": gain, "steps": steps, "runs": [result.figures() for result in results]})
+        optimum = {"gain": None, first.measure: first.optimum}
+        show_json(optimum | {"steps": steps, "runs": [result.figures() for result in results]})
         return
     click.echo(
-        f"{printable(title)}: optimal gain {gain:.6g}; {steps:,} steps; {method_of(results)}\n"
+        f"{printable(title)}: optimal {first.measure} {first.optimum:.6g}; {steps:,} steps; "
+        f"{method_of(results)}\n"
     )
     show_table(report.table_rows(results), report.COLUMNS, len(report.COLUMNS) - 1)
     click.echo(f"\n{report.LEGEND}")

@@ -12,6 +12,7 @@ from click.shell_completion import CompletionItem
 
 from prmdsl.cli.output import show_diagnostics, show_message
 from prmdsl.language import limits
+from prmdsl.language.objective import EPISODE_LIMIT, LONGEST_HORIZON, checked_discount
 from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.spec import parse as parse_learner
 from prmdsl.support.errors import InputError, checked_delta, whole_number
@@ -82,11 +83,19 @@ class ModelFile(NamedTuple):
     path: str
     params: dict[str, Any]
     max_states: int
+    discount: float | None
+    horizon: int | None
 
     def compile(self) -> "Model":
         from prmdsl.model.loading import load
 
-        return load(self.path, self.params, max_states=self.max_states)
+        return load(
+            self.path,
+            self.params,
+            max_states=self.max_states,
+            discount=self.discount,
+            horizon=self.horizon,
+        )
 
     def load(self, must_communicate: bool = False) -> "Model":
         """Compiles, and shows the warnings."""
@@ -119,7 +128,7 @@ def _settings(settings: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
 
 
 def takes_model(command: Command) -> Command:
-    """Adds MODEL, --set and --max-states, and passes them on as one ModelFile."""
+    """Adds MODEL and the options that shape it, and passes them on as one ModelFile."""
 
     @click.argument("model", type=PATH)
     @click.option(
@@ -136,9 +145,28 @@ def takes_model(command: Command) -> Command:
         show_default=True,
         help="Refuse a model with more reachable states.",
     )
+    @click.option(
+        "--discount",
+        type=Checked("discount", lambda text: checked_discount(float(text))),
+        metavar="G",
+        help="Maximise the return with this discount, whatever the file says.",
+    )
+    @click.option(
+        "--horizon",
+        type=count(1, LONGEST_HORIZON),
+        metavar="H",
+        help="Maximise the return of at most H steps, whatever the file says.",
+    )
     @functools.wraps(command)
-    def wrapper(model: str, settings: Any, max_states: int, **others: Any) -> None:
-        command(ModelFile(model, _settings(settings), max_states), **others)
+    def wrapper(
+        model: str,
+        settings: Any,
+        max_states: int,
+        discount: float | None,
+        horizon: int | None,
+        **others: Any,
+    ) -> None:
+        command(ModelFile(model, _settings(settings), max_states, discount, horizon), **others)
 
     return wrapper
 
@@ -173,5 +201,10 @@ delta = click.option(
     default=0.05,
     show_default=True,
     help="Chance that the confidence sets fail.",
+)
+episode_limit = click.option(
+    "--episode-limit",
+    type=count(1),
+    help=f"Cut an episode with no horizon after this many steps.  [default: {EPISODE_LIMIT}]",
 )
 log_axes = click.option("--log", is_flag=True, help="Use logarithmic axes in the plot.")

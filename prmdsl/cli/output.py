@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import json
 import math
 import os
 import sys
@@ -12,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from prmdsl.language.diagnostics import Diagnostic
-from prmdsl.support.files import write_bytes
+from prmdsl.numerics import watching
+from prmdsl.support.files import to_json, write_bytes
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -36,7 +36,7 @@ def show_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
 
 
 def show_json(content: dict[str, Any]) -> None:
-    click.echo(json.dumps(content, indent=2, allow_nan=False))
+    click.echo(to_json(content, indent=2))
 
 
 def show_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), numbers: int = 0) -> None:
@@ -98,13 +98,16 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
 
 
 @contextlib.contextmanager
-def solving_bar() -> Iterator[Callable[[float], None]]:
-    """Gives a function to tell the gap between a solve's bounds. The bar counts its digits."""
+def solving_bar() -> Iterator[Callable[[watching.Progress], None]]:
+    """Where a solve has a gap between its bounds, the bar counts the digits of that."""
     gaps: list[float] = []
     with _lazy_bar(_DIGITS) as update:
 
-        def show(gap: float) -> None:
-            gaps.append(gap)
+        def show(progress: watching.Progress) -> None:
+            if progress.gap is None:
+                update(description="solving", completed=progress.share * _DIGITS)
+                return
+            gaps.append(progress.gap)
             title = f"solving: the bounds are {min(gaps):.1e} apart"
             update(description=title, completed=math.log10(gaps[0] / min(gaps)))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.compiler.evaluation import Evaluator, on_cells
+from prmdsl.compiler.evaluation import Evaluator, on_cells, state_columns
 from prmdsl.compiler.rewards import Rewards, evaluate_reward
 from prmdsl.language import limits
 from prmdsl.language.program import Automaton, Outcome, Rule, Update
@@ -40,7 +40,9 @@ def _equality(term: Term) -> tuple[Slot, float] | None:
     return None
 
 
-def first_matches(rules: tuple[Rule, ...], evaluator: Evaluator) -> Iterator[tuple[int, Ints]]:
+def first_matches(
+    rules: tuple[Rule, ...], evaluator: Evaluator, live: Mask | None = None
+) -> Iterator[tuple[int, Ints]]:
     """Each rule that fires, with its rows. A row whose guard is faulty goes no further."""
 
     @functools.cache
@@ -49,7 +51,7 @@ def first_matches(rules: tuple[Rule, ...], evaluator: Evaluator) -> Iterator[tup
         values, starts = np.unique(evaluator.column(slot)[order], return_index=True)
         return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
 
-    waiting = np.ones(len(evaluator.rows), bool)
+    waiting = np.ones(len(evaluator.rows), bool) if live is None else live.copy()
     for number, rule in enumerate(rules):
         if len(rules) >= _MANY_RULES and (key := _equality(rule.condition)):
             if (rows := rows_by_value(key[0]).get(key[1])) is None:
@@ -70,25 +72,34 @@ def first_matches(rules: tuple[Rule, ...], evaluator: Evaluator) -> Iterator[tup
 
 
 def fire(
-    automaton: Automaton, evaluator: Evaluator, states: Ints, *, stay_unmatched: bool
+    automaton: Automaton,
+    evaluator: Evaluator,
+    states: Ints,
+    *,
+    stay_unmatched: bool,
+    live: Mask | None = None,
 ) -> tuple[Ints, Branches]:
     """The rule of each row, and every sound outcome. `states` has the state of each row.
+
+    Only the `live` rows fire, if those are given.
 
     The sound outcomes of a faulty row are kept, so that faults beyond it are found too.
     """
     rule_of_row = np.full(len(states), NO_RULE, np.int32)
     parts: list[Branches] = []
-    for number, rows in first_matches(automaton.rules, evaluator):
+    for number, rows in first_matches(automaton.rules, evaluator, live):
         rule_of_row[rows] = number
         if number == FAULTY_GUARD:
             continue
         rule = automaton.rules[number]
         for index, probability in enumerate(probabilities(rule, evaluator, rows)):
             possible = probability > 0
-            live, outcome = rows[possible], rule.outcomes[index]
-            target, sound = _targets(automaton, outcome, evaluator, live, states[live])
-            rewards = evaluate_reward(outcome.reward, evaluator, live)
-            part = Branches(live, np.full(len(live), index), probability[possible], target, rewards)
+            reached, outcome = rows[possible], rule.outcomes[index]
+            target, sound = _targets(automaton, outcome, evaluator, reached, states[reached])
+            rewards = evaluate_reward(outcome.reward, evaluator, reached)
+            part = Branches(
+                reached, np.full(len(reached), index), probability[possible], target, rewards
+            )
             parts.append(part if sound.all() else _take(part, sound))
     rows = np.flatnonzero((rule_of_row == NO_RULE) & stay_unmatched)
     nothing = evaluate_reward(None, evaluator, rows)
@@ -210,3 +221,15 @@ def _updated(update: Update, evaluator: Evaluator, rows: Ints) -> tuple[Floats, 
         "guard the rule with a condition, or bound the value with `min` or `max`",
     )
     return value, valid & ~fraction & ~outside
+
+
+def terminal_states(automaton: Automaton, states: Ints) -> tuple[Evaluator, Mask]:
+    evaluator = Evaluator(
+        len(states), state_columns(automaton.variables, states, np.arange(len(states)))
+    )
+    return evaluator, evaluator.everywhere(automaton.terminal)
+
+
+def start_states(automaton: Automaton) -> tuple[Ints, Floats]:
+    """The distinct states that it may start in, in order, and their chances."""
+    return np.array([automaton.start], np.int64), np.ones(1)

@@ -24,9 +24,24 @@ def lint(
     _unreached_values(program.machine, machine.states, report)
     if program.world.grid:
         _unreached_cells(program.world.grid, world.states, report)
-    if not machine.rewards.means.any():
-        message = "no reward is within reach, so every policy has gain 0"
-        report.warning(program.machine.span, message, help="add `reward 1` to a rule that fires")
+    if product.terminal[product.initial.states].any():
+        message = "the start is terminal, so an episode has no step"
+        report.warning(program.world.start_span, message, help="start somewhere else")
+    elif not machine.rewards.means.any() and not (world.payments and world.payments.means.any()):
+        message = f"no reward is within reach, so every policy has {program.objective.measure} 0"
+        if program.rewards:
+            help = "a terminal state takes no step, so pay for arriving there, with `next(...)`"
+            report.warning(
+                program.rewards[0].span, message, help=help if product.terminal.any() else None
+            )
+        else:
+            report.warning(
+                program.machine.span, message, help="add `reward 1` to a rule that fires"
+            )
+    for automaton, ends in ((program.world, world.terminal), (program.machine, machine.terminal)):
+        if not automaton.terminal.is_constant and not ends.any():
+            message = "no run reaches such a terminal state"
+            report.warning(automaton.terminal.span, message, help="check the condition")
 
 
 def _idle_rules(automaton: Automaton, fired: Ints, evaluator: Evaluator, report: Report) -> None:
@@ -35,7 +50,8 @@ def _idle_rules(automaton: Automaton, fired: Ints, evaluator: Evaluator, report:
         rule = automaton.rules[number]
         if rule.guard.is_constant and rule.guard.value:
             continue  # A catch-all is good practice even where nothing is left for it.
-        earlier = [automaton.rules[i] for i in np.unique(fired[evaluator.everywhere(rule.guard)])]
+        winners = np.unique(fired[evaluator.everywhere(rule.guard)])
+        earlier = [automaton.rules[i] for i in winners if i >= 0]
         if earlier:
             notes = [f"`{r.span.excerpt}` at {r.span.place} matches first" for r in earlier[:3]]
             message = f"this rule never fires: the rule on line {earlier[0].span.line} hides it"

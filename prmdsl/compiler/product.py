@@ -1,16 +1,17 @@
 """Compiles the machine, and its reachable product with the world."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy import sparse
 
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
-from prmdsl.compiler.firing import Branches, by_row, fire
+from prmdsl.compiler.firing import Branches, by_row, fire, start_states, terminal_states
 from prmdsl.compiler.reachability import Budget, chunks, reachable
 from prmdsl.compiler.space import Space, bounds_of
-from prmdsl.compiler.tables import Machine, Product, World, steps_from
+from prmdsl.compiler.tables import Initial, Machine, Product, World, steps_from
 from prmdsl.language.program import Program
 from prmdsl.language.terms import Slot
 from prmdsl.support.arrays import Array, Ints, Mask, distinct, find, members, owners, starts_of
@@ -56,6 +57,12 @@ class _Links:
         self.label, self.target = np.divmod(kinds[links.indices], count)
         self.most = max(1, int(np.diff(self.starts).max()))
 
+    def leaving(self, observation: Ints, ended: Mask) -> tuple[Ints, Ints]:
+        """The links of the states whose machine has not ended, as (state, link)."""
+        live = np.flatnonzero(~ended)
+        position, link = members(self.starts, observation[live])
+        return live[position], link
+
 
 def compile_product(
     program: Program, world: World, max_states: int, log: FaultLog
@@ -71,7 +78,8 @@ def compile_product(
 
     def successors(states: Ints) -> tuple[Ints, Array]:
         machine_states, machine_state, observation = split(states)
-        source, link = members(links.starts, observation)
+        ended = terminal_states(automaton, machine_states)[1]
+        source, link = links.leaving(observation, ended[machine_state])
         pairs, pair = distinct(machine_state[source] * labels + links.label[link])
         branches = fire_machine(program, machine_states, world.label_sets, pairs)[2]
         position, outcome = members(starts_of(branches.row, len(pairs)), pair)
@@ -79,15 +87,19 @@ def compile_product(
         return source[position], space.keys(target)
 
     branching = links.most * max((len(rule.outcomes) for rule in automaton.rules), default=1)
-    start = np.array([*automaton.start, world.start])
-    keys = reachable(space, start, successors, branching, _budget(program, max_states))
+    first = start_states(automaton)[0]
+    pairings = itertools.product(first.tolist(), world.initial.states.tolist())
+    starts = np.array([[*state, observation] for state, observation in pairings])
+    keys = reachable(space, starts, successors, branching, _budget(program, max_states))
     states, machine_state, observation = split(space.states(keys))
+    evaluator, ended = terminal_states(automaton, states)
+    log.add(evaluator, lambda row: f"when the machine is in {automaton.describe(states[row])}")
     met = []
     for chunk in chunks(len(keys), links.most):
-        source, link = members(links.starts, observation[chunk])
+        source, link = links.leaving(observation[chunk], ended[machine_state[chunk]])
         met.append(distinct(machine_state[chunk][source] * labels + links.label[link])[0])
     pairs = distinct(np.concatenate(met))[0]
-    return _machine_table(program, world, states, pairs, log), machine_state, observation
+    return _machine_table(program, world, states, ended, pairs, log), machine_state, observation
 
 
 def _budget(program: Program, max_states: int) -> Budget:
@@ -95,7 +107,7 @@ def _budget(program: Program, max_states: int) -> Budget:
 
 
 def _machine_table(
-    program: Program, world: World, states: Ints, pairs: Ints, log: FaultLog
+    program: Program, world: World, states: Ints, terminal: Mask, pairs: Ints, log: FaultLog
 ) -> Machine:
     labels = len(world.label_sets)
     evaluator, rule, branches = fire_machine(program, states, world.label_sets, pairs)
@@ -107,6 +119,7 @@ def _machine_table(
         return f"when the machine is in {state} and the label is {{{', '.join(names)}}}"
 
     log.add(evaluator, situation)
+    starts, chances = start_states(program.machine)
     return Machine(
         states,
         labels,
@@ -117,6 +130,8 @@ def _machine_table(
         branches.probability,
         machine_indices(program, states, branches.target),
         branches.rewards,
+        terminal,
+        Initial(machine_indices(program, states, starts), chances),
     )
 
 
@@ -129,11 +144,11 @@ def assemble_product(
     max_states: int,
 ) -> Product:
     keys = machine_state * len(world.states) + observation
-    means = machine.rewards.means
+    means, world_means = machine.rewards.means, world.payments and world.payments.means
     per_observation = np.diff(world.transitions.indptr[:: world.actions])
     budget = _budget(program, max_states)
     budget.check(transitions=int(per_observation[observation].sum()))
-    branching = int(per_observation.max() * np.diff(machine.starts).max())
+    branching = int(per_observation.max() * np.diff(machine.starts).max(initial=1)) or 1
     blocks, rewards, transitions = [], [], 0
     for chunk in chunks(len(keys), branching):
         steps = steps_from(world, machine, machine_state[chunk], observation[chunk])
@@ -142,14 +157,19 @@ def assemble_product(
         rows = len(keys[chunk]) * world.actions
         columns = find(keys, steps.target_key).astype(np.int32)
         starts = starts_of(steps.row, rows).astype(np.int32)
-        rewards.append(np.bincount(steps.row, steps.probability * means[steps.outcome], rows))
+        paid = means[steps.outcome] + (0 if world_means is None else world_means[steps.entry])
+        rewards.append(np.bincount(steps.row, steps.probability * paid, rows))
         blocks.append(sparse.csr_array((steps.probability, columns, starts), (rows, len(keys))))
         blocks[-1].sum_duplicates()
-    first = machine_indices(program, machine.states, np.array([program.machine.start]))
+    first = np.add.outer(machine.initial.states * len(world.states), world.initial.states).ravel()
+    chances = np.outer(machine.initial.probability, world.initial.probability).ravel()
+    terminal = machine.terminal[machine_state] | world.terminal[observation]
     return Product(
-        sparse.csr_array(sparse.vstack(blocks, format="csr")),
-        np.concatenate(rewards).astype(float).reshape(len(keys), world.actions),
-        int(find(keys, first * len(world.states) + world.start)[0]),
-        machine_state,
-        observation,
+        transitions=sparse.csr_array(sparse.vstack(blocks, format="csr")),
+        rewards=np.concatenate(rewards).astype(float).reshape(len(keys), world.actions),
+        initial=Initial(find(keys, first), chances),
+        machine_state=machine_state,
+        observation=observation,
+        terminal=terminal,
+        available=world.available[observation] & ~terminal[:, None],
     )

@@ -65,17 +65,17 @@ def chunks(count: int, cells_each: int) -> Iterator[slice]:
 
 
 def reachable(
-    space: Space, start: Ints, successors: Successors, branching: int, budget: Budget
+    space: Space, starts: Ints, successors: Successors, branching: int, budget: Budget
 ) -> Array:
-    """The sorted keys of what `start` reaches. A state has at most `branching` edges."""
-    cells_each = max(1, branching) * len(start)
+    """The sorted keys of what the `starts` reach. A state has at most `branching` edges."""
+    cells_each = max(1, branching) * starts.shape[1]
     largest = max(
         1, min(_EDGES_IN_A_REGION // max(16, branching), _CELLS_IN_A_REGION // cells_each)
     )
-    tiles = Tiles(space, start)
+    tiles = Tiles(space, starts[0])
     seen: set[Any] = set()
     found: list[Array] = []
-    frontier = space.keys(start[None])
+    frontier = np.sort(space.keys(starts))
     transitions, allowance, misses, next_guess = 0, _SMALL_REGION, 0, 0
     for round_ in range(budget.max_rounds):
         sources, waiting = frontier[:largest], frontier[largest:]

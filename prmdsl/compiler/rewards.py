@@ -1,5 +1,7 @@
 """The distributions of rewards, as arrays with one entry for each outcome."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -96,3 +98,45 @@ def evaluate_reward(reward: Reward | None, evaluator: Evaluator, rows: Ints) -> 
     message = f"this reward is larger than the limit of {LARGEST_REWARD:g}"
     evaluator.fault(rows, too_large, reward.span, lambda _: message, "choose a larger unit")
     return Rewards(np.full(len(rows), list(DISTRIBUTIONS).index(name), np.int8), first, second)
+
+
+class Payments(NamedTuple):
+    """For each entry, a sum of independent rewards: a sure amount, and some distributions."""
+
+    sure: Floats
+    random: tuple[Rewards, ...] = ()
+
+    @staticmethod
+    def of(size: int, parts: Iterable[Rewards]) -> "Payments":
+        sure, random = np.zeros(size), []
+        for part in parts:
+            if part.kind.any():
+                random.append(part)
+            else:
+                sure += part.first
+        return Payments(sure, tuple(random))
+
+    def plus(self, other: "Payments") -> "Payments":
+        return Payments(self.sure + other.sure, self.random + other.random)
+
+    @property
+    def means(self) -> Floats:
+        return sum((part.means for part in self.random), self.sure)
+
+    @property
+    def ends(self) -> tuple[Floats, Floats]:
+        low, high = (sum((part.ends[side] for part in self.random), self.sure) for side in (0, 1))
+        return low, high
+
+    @property
+    def noise(self) -> float:
+        """At least the standard deviation of the `normal` parts together."""
+        return math.hypot(*(p.second[p.kind == NORMAL].max(initial=0) for p in self.random))
+
+    def take(self, entries: Ints | Mask) -> "Payments":
+        return Payments(self.sure[entries], tuple(part.take(entries) for part in self.random))
+
+    def draw_totals(self, counts: Ints, generator: np.random.Generator) -> Floats:
+        """For each entry, the sum of that many independent payments."""
+        draws = (part.draw_totals(counts, generator) for part in self.random)
+        return sum(draws, np.asarray(counts * self.sure))

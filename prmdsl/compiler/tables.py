@@ -1,26 +1,65 @@
 """What the compiler makes: the true world, the true machine and their product."""
 
+import bisect
+import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from prmdsl.compiler.rewards import Rewards
+from prmdsl.compiler.rewards import Payments, Rewards
+from prmdsl.numerics.choices import Choices
 from prmdsl.support.arrays import Floats, Ints, Mask, find, members, starts_of
 
 
 @dataclass(frozen=True, eq=False)
-class World:
-    """Row `o * A + a`. `label` follows the entries of `transitions`, and indexes `label_sets`."""
+class Initial:
+    """The states that a run may start in, in order, and their chances."""
 
     states: Ints
-    start: int
+    probability: Floats
+
+    @property
+    def likeliest(self) -> int:
+        return int(self.states[self.probability.argmax()])
+
+    def as_dict(self) -> dict[int, float]:
+        return dict(zip(self.states.tolist(), self.probability.tolist(), strict=True))
+
+    def mean(self, values: Floats) -> float:
+        return math.fsum(self.probability * values[self.states])
+
+    def draw(self, generator: np.random.Generator) -> int:
+        """A sure start uses up no random number."""
+        if len(self.states) == 1:
+            return int(self.states[0])
+        return int(self.states[bisect.bisect(self.bounds, generator.random())])
+
+    @functools.cached_property
+    def bounds(self) -> list[float]:
+        return list(self.probability[:-1].cumsum().tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """Row `o * A + a`. `label` follows the entries of `transitions`, and indexes `label_sets`.
+
+    So do the `payments`, which are None if the world has no `reward`. An action that is not
+    available has an empty row, and in a terminal observation none is.
+    """
+
+    states: Ints
+    initial: Initial
     actions: int
     transitions: sparse.csr_array
     rule: Ints
     label: Ints
     label_sets: Mask
+    payments: Payments | None
+    terminal: Mask
+    available: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +75,47 @@ class Machine:
     probability: Floats
     target: Ints
     rewards: Rewards
+    terminal: Mask
+    initial: Initial
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
     """The reachable cross product. State `s` is `(machine_state[s], observation[s])`.
 
-    `transitions` has shape (S * A, S) with row `s * A + a`, and `rewards` shape (S, A).
+    `transitions` has shape (S * A, S) with row `s * A + a`, and `rewards` shape (S, A). The row
+    of an action that is not `available` is empty. In a `terminal` state no action is available.
     """
 
     transitions: sparse.csr_array
     rewards: Floats
-    start: int
+    initial: Initial
     machine_state: Ints
     observation: Ints
+    terminal: Mask
+    available: Mask
+
+    @property
+    def start(self) -> int:
+        return self.initial.likeliest
+
+    @property
+    def start_distribution(self) -> Floats:
+        chances = np.zeros(len(self.terminal))
+        chances[self.initial.states] = self.initial.probability
+        return chances
+
+    def choices(self, discount: float = 1.0) -> tuple[Choices, Ints]:
+        """For the solvers, with the row of each choice. A terminal state has one, which ends."""
+        usable = self.available.copy()
+        usable[self.terminal, 0] = True
+        rows = np.flatnonzero(usable)
+        owner = rows // usable.shape[1]
+        transitions = self.transitions if usable.all() else self.transitions[rows]
+        choices = Choices.of(transitions, owner, np.where(self.terminal[owner], 1, 1 - discount))
+        if discount < 1:
+            choices.moves.data *= discount
+        return choices, rows
 
 
 class Steps(NamedTuple):
@@ -66,6 +132,9 @@ def steps_from(world: World, machine: Machine, machine_state: Ints, observation:
     """Row `i * A + a` is action `a` in the i-th given state. A key is `q * O + o`."""
     world_rows = (observation[:, None] * world.actions + np.arange(world.actions)).ravel()
     row, entry = members(world.transitions.indptr, world_rows)
+    if machine.terminal.any():
+        goes_on = ~machine.terminal[machine_state[row // world.actions]]
+        row, entry = row[goes_on], entry[goes_on]
     pairs = machine_state[row // world.actions] * machine.labels + world.label[entry]
     position, outcome = members(machine.starts, find(machine.pairs, pairs))
     row, entry = row[position], entry[position]
@@ -89,7 +158,7 @@ class Moves(NamedTuple):
     target: Ints
     probability: Floats
     label: Ints
-    rewards: Rewards
+    rewards: Payments
     entry: Ints
     outcome: Ints
 
@@ -97,13 +166,14 @@ class Moves(NamedTuple):
 def all_moves(world: World, machine: Machine, product: Product) -> Moves:
     steps = steps_from(world, machine, product.machine_state, product.observation)
     keys = product.machine_state * len(world.states) + product.observation
+    paid = Payments.of(len(steps.row), [machine.rewards.take(steps.outcome)])
     return Moves(
         starts_of(steps.row, product.rewards.size),
         steps.row,
         find(keys, steps.target_key),
         steps.probability,
         world.label[steps.entry],
-        machine.rewards.take(steps.outcome),
+        paid.plus(world.payments.take(steps.entry)) if world.payments else paid,
         steps.entry,
         steps.outcome,
     )

@@ -7,10 +7,11 @@ from scipy import sparse
 
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
-from prmdsl.compiler.firing import NO_RULE, Branches, fire
+from prmdsl.compiler.firing import NO_RULE, Branches, fire, start_states
 from prmdsl.compiler.reachability import Budget, chunks, reachable
+from prmdsl.compiler.rewards import Payments, evaluate_reward
 from prmdsl.compiler.space import Space, bounds_of
-from prmdsl.compiler.tables import World
+from prmdsl.compiler.tables import Initial, World
 from prmdsl.language.program import Program
 from prmdsl.language.terms import Slot
 from prmdsl.support.arrays import Array, Ints, Mask, distinct, find, owners
@@ -29,10 +30,20 @@ def world_evaluator(
     return Evaluator(len(pairs), columns)
 
 
+def live_rows(program: Program, evaluator: Evaluator) -> tuple[Mask, Mask]:
+    """Whether each row's observation is terminal, and whether its action is available."""
+    terminal = evaluator.everywhere(program.world.terminal)
+    available = ~terminal
+    if not (program.available.is_constant and program.available.value):
+        available[~terminal] = evaluator.value(program.available, evaluator.rows[~terminal])
+    return terminal, available
+
+
 def fire_world(program: Program, states: Ints) -> tuple[Evaluator, Ints, Branches]:
     evaluator = world_evaluator(program, states)
     current = np.repeat(states, len(program.action.values), axis=0)
-    return evaluator, *fire(program.world, evaluator, current, stay_unmatched=False)
+    live = live_rows(program, evaluator)[1]
+    return evaluator, *fire(program.world, evaluator, current, stay_unmatched=False, live=live)
 
 
 def classify_labels(program: Program, evaluator: Evaluator) -> tuple[Ints, Mask]:
@@ -50,7 +61,7 @@ def classify_labels(program: Program, evaluator: Evaluator) -> tuple[Ints, Mask]
 
 def compile_world(program: Program, max_states: int, log: FaultLog) -> World:
     world, actions = program.world, len(program.action.values)
-    space, start = Space(bounds_of(world.variables)), np.array(world.start)
+    space, (starts, chances) = Space(bounds_of(world.variables)), start_states(world)
     branching = actions * max((len(rule.outcomes) for rule in world.rules), default=1)
 
     def successors(states: Ints) -> tuple[Ints, Array]:
@@ -59,13 +70,14 @@ def compile_world(program: Program, max_states: int, log: FaultLog) -> World:
 
     widest = max(world.variables, key=lambda variable: variable.high - variable.low)
     keys = reachable(
-        space, start, successors, branching, Budget(max_states, widest.span, "the world")
+        space, starts, successors, branching, Budget(max_states, widest.span, "the world")
     )
     states = space.states(keys)
-    blocks, rules = [], []
-    for chunk in chunks(len(states), branching * len(start)):
+    blocks, rules, lives = [], [], []
+    for chunk in chunks(len(states), branching * starts.shape[1]):
         evaluator, rule, branches = fire_world(program, states[chunk])
-        _require_rules(program, evaluator, rule)
+        lives.append(live_rows(program, evaluator))
+        _require_rules(program, evaluator, rule, *lives[-1])
         log.add(evaluator, _situation(program, states[chunk], evaluator.rows))
         ends = (
             branches.row.astype(np.int32),
@@ -74,36 +86,76 @@ def compile_world(program: Program, max_states: int, log: FaultLog) -> World:
         blocks.append(sparse.csr_array((branches.probability, ends), (len(rule), len(states))))
         rules.append(rule)
     transitions = sparse.csr_array(sparse.vstack(blocks, format="csr"))
-    first = int(find(keys, space.keys(start[None]))[0])
+    terminal, available = (np.concatenate(part) for part in zip(*lives, strict=True))
     label, label_sets = _labels(program, states, transitions, log)
-    return World(states, first, actions, transitions, np.concatenate(rules), label, label_sets)
+    return World(
+        states=states,
+        initial=Initial(find(keys, space.keys(starts)), chances),
+        actions=actions,
+        transitions=transitions,
+        rule=np.concatenate(rules),
+        label=label,
+        label_sets=label_sets,
+        payments=_payments(program, states, transitions, log),
+        terminal=terminal[::actions].copy(),
+        available=available.reshape(-1, actions),
+    )
 
 
-def _require_rules(program: Program, evaluator: Evaluator, rule: Ints) -> None:
-    names = program.action.values
+def _require_rules(
+    program: Program, evaluator: Evaluator, rule: Ints, terminal: Mask, available: Mask
+) -> None:
+    names, is_partial = program.action.values, not program.available.is_constant
+    where = "where it is available" if is_partial else "everywhere"
     evaluator.fault(
         evaluator.rows,
-        rule == NO_RULE,
+        (rule == NO_RULE) & available,
         program.world.span,
         lambda row: f"no rule says what `{names[row % len(names)]}` does here",
-        "every action is available everywhere; end `transitions` with `on any -> stay`",
+        f"every action needs a rule {where}; end `transitions` with `on any -> stay`",
     )
+    stuck = ~terminal & ~available.reshape(-1, len(names)).any(axis=1).repeat(len(names))
+    help = "make one available here, or make this state `terminal`"
+    evaluator.fault(
+        evaluator.rows, stuck, program.action.span, lambda _: "no action is available", help
+    )
+
+
+def _on_steps(
+    program: Program, states: Ints, transitions: sparse.csr_array, reads_next: bool
+) -> tuple[Evaluator, Callable[[int], str], Ints | int]:
+    """An evaluator for the steps, its situations, and how many entries each of its rows covers."""
+    sizes = np.diff(transitions.indptr)
+    if reads_next:
+        rows, following = owners(transitions.indptr), transitions.indices
+    else:
+        rows, following = np.flatnonzero(sizes), None
+    evaluator = world_evaluator(program, states, rows, following)
+    return evaluator, _situation(program, states, rows, following), 1 if reads_next else sizes[rows]
 
 
 def _labels(
     program: Program, states: Ints, transitions: sparse.csr_array, log: FaultLog
 ) -> tuple[Ints, Mask]:
-    if program.reads_next:
-        rows, following = owners(transitions.indptr), transitions.indices
-    else:
-        rows, following = np.arange(transitions.shape[0]), None
-    evaluator = world_evaluator(program, states, rows, following)
+    evaluator, situation, repeats = _on_steps(program, states, transitions, program.reads_next)
     label, label_sets = classify_labels(program, evaluator)
-    log.add(evaluator, _situation(program, states, rows, following))
-    label = label.astype(np.int32)
-    if not program.reads_next:
-        label = np.repeat(label, np.diff(transitions.indptr))
-    return label, label_sets
+    log.add(evaluator, situation)
+    if not len(label_sets):  # There is no step at all.
+        label_sets = np.zeros((1, len(program.labels)), bool)
+    return np.repeat(label.astype(np.int32), repeats), label_sets
+
+
+def _payments(
+    program: Program, states: Ints, transitions: sparse.csr_array, log: FaultLog
+) -> Payments | None:
+    if not program.rewards:
+        return None
+    reads_next = any(reward.reads_next for reward in program.rewards)
+    evaluator, situation, repeats = _on_steps(program, states, transitions, reads_next)
+    parts = [evaluate_reward(reward, evaluator, evaluator.rows) for reward in program.rewards]
+    log.add(evaluator, situation)
+    payments = Payments.of(len(evaluator.rows), parts)
+    return payments if reads_next else payments.take(np.repeat(evaluator.rows, repeats))
 
 
 def _situation(

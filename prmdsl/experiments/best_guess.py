@@ -4,6 +4,8 @@ The estimate uses what the learner was told: a flat learner's counts are not poo
 states. A step of which nothing is known stays where it is, and pays the lowest reward.
 """
 
+import dataclasses
+
 import numpy as np
 from scipy import sparse
 
@@ -11,14 +13,15 @@ from prmdsl.compiler.firing import NO_RULE
 from prmdsl.compiler.tables import Moves
 from prmdsl.experiments.ledger import Ledger
 from prmdsl.experiments.results import Problem
+from prmdsl.model.policies import Deterministic
 from prmdsl.model.structure import Knowledge
-from prmdsl.planning.choices import Choices
-from prmdsl.planning.totals import Totals
-from prmdsl.planning.watching import watched
+from prmdsl.numerics.totals import Totals
+from prmdsl.numerics.watching import watched
+from prmdsl.planning import horizon
 from prmdsl.support.arrays import Floats, Ints, owners
 
-# An estimate need not communicate. A slight discount gives it a best action in every state.
-_ENDING = 1e-7
+# An estimate need not communicate or end. A slight discount gives it a best action everywhere.
+_LARGEST_DISCOUNT = 1 - 1e-7
 
 
 def _ratio(amounts: Floats | Ints, part: Ints, counts: Ints, whole: Ints) -> Floats:
@@ -49,6 +52,9 @@ def _estimates(
     if rewards_known:
         means = np.bincount(owners(machine.starts), machine.probability * machine.rewards.means)
         reward: Floats = means[machine_row].astype(float)
+        reward += problem.world.payments.means[moves.entry] if problem.world.payments else 0
+    elif problem.world.payments:
+        reward = _ratio(ledger.reward_sums, moves.row, counts, moves.row)
     else:
         reward = np.where(idle, 0, _ratio(ledger.reward_sums, machine_row, counts, machine_row))
     return _ratio(counts, moves.entry, counts, world_row) * tau, reward
@@ -56,18 +62,25 @@ def _estimates(
 
 def best_guess(
     problem: Problem, moves: Moves, ledger: Ledger, knowledge: Knowledge, rewards_known: bool
-) -> Ints:
+) -> Deterministic:
     probability, reward = _estimates(problem, moves, ledger, knowledge, rewards_known)
     probability = np.nan_to_num(probability)
-    lowest, (states, actions) = problem.structure.lowest_reward, problem.product.rewards.shape
-    rows = states * actions
+    product, objective = problem.product, problem.objective
+    states, rows = len(product.terminal), product.rewards.size
+    lowest = min(problem.structure.lowest_reward, 0 if objective.is_return else np.inf)
     paid = probability * np.nan_to_num(reward, nan=lowest)
-    unknown = 1 - np.bincount(moves.row, probability, rows)
+    unknown = product.available.ravel() - np.bincount(moves.row, probability, rows)
     rewards = np.bincount(moves.row, paid, rows) + lowest * np.where(unknown > 1e-12, unknown, 0)
-    transitions = sparse.csr_array((probability, (moves.row, moves.target)), (rows, states))
-    choices = Choices.of(transitions, np.arange(rows) // actions, np.full(rows, _ENDING))
-    totals = Totals(choices, np.zeros(states, bool))
-    # Without its common part, a reward adds less rounding to the values.
-    rewards -= np.median(rewards)
-    best: Ints = watched(lambda: totals.refined(rewards, choices.best(rewards))).policy
-    return np.asarray(best % actions)
+    # What a row lacks of 1 is a self-loop to the solvers.
+    estimate = dataclasses.replace(
+        product,
+        transitions=sparse.csr_array((probability, (moves.row, moves.target)), (rows, states)),
+        rewards=rewards.reshape(states, -1),
+    )
+    if steps := objective.horizon:
+        return watched(lambda: horizon.solve(estimate, objective.discount, steps)).policy
+    choices, row = estimate.choices(min(objective.discount, _LARGEST_DISCOUNT))
+    # Without its common part, an average reward adds less rounding to the values.
+    rewards = rewards[row] - (0 if objective.is_return else np.median(rewards[row]))
+    best: Ints = watched(lambda: Totals(choices).refined(rewards, choices.best(rewards))).policy
+    return np.asarray(row[best] % problem.world.actions)

@@ -4,6 +4,7 @@ import numpy as np
 
 from prmdsl.compiler.tables import Moves
 from prmdsl.experiments.results import Problem
+from prmdsl.simulation.episodes import Tally
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.jit import kernel
 
@@ -36,7 +37,8 @@ class Ledger:
         self.steps, self.total_reward, self.gap_regret = 0, 0.0, 0.0
         self.counts: Ints = np.zeros(len(moves.row), np.int64)
         self.reward_sums: Floats = np.zeros(len(moves.row))
-        self._gain, self._gaps = problem.gain, problem.gaps[moves.row]
+        self.task_episodes: int | None = None
+        self._gain, self._gaps = problem.optimum, problem.gaps[0, moves.row]
 
     @property
     def regret(self) -> float:
@@ -48,3 +50,37 @@ class Ledger:
         self.steps, self.total_reward, self.gap_regret = _enter(
             moves, counts, rewards, self._gaps, self.counts, self.reward_sums, totals
         )
+
+
+def _sum_onto(total: float, amounts: Floats) -> float:
+    return float(np.concatenate([[total], amounts]).cumsum()[-1])
+
+
+class EpisodeLedger(Ledger):
+    """For a return. It must be given single steps, in order."""
+
+    def __init__(self, problem: Problem, moves: Moves, length: int) -> None:
+        super().__init__(problem, moves)
+        self.task_episodes = 0
+        self._problem, self._row, self._regret = problem, moves.row, 0.0
+        self._tally = Tally(moves, problem.product, problem.objective.discount, length)
+
+    @property
+    def regret(self) -> float:
+        return self._regret
+
+    def enter(self, moves: Ints, counts: Ints, rewards: Floats) -> None:
+        problem, before = self._problem, self.gap_regret
+        super().enter(moves, counts, rewards)
+        ages, finished = self._tally.add(moves, rewards)
+        gaps = problem.gaps[ages % len(problem.gaps), self._row[moves]]
+        if problem.objective.is_total:  # Or a learner that waits for ever would have no gaps.
+            gaps[finished.last_step] += problem.values[finished.last_state].clip(min=0)
+        self.gap_regret = _sum_onto(before, gaps)
+        losses = problem.values[finished.first_state] - finished.returns
+        self._regret = _sum_onto(self._regret, losses)
+        self.task_episodes = (self.task_episodes or 0) + len(losses)
+
+
+def ledger_for(problem: Problem, moves: Moves, length: int | None) -> Ledger:
+    return Ledger(problem, moves) if length is None else EpisodeLedger(problem, moves, length)

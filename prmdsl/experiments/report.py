@@ -1,5 +1,6 @@
 """The table of an experiment, and what a reader must know about it."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from prmdsl.experiments.results import LearningResult
@@ -18,16 +19,18 @@ def estimate(values: Sequence[float]) -> str:
     mean, margin = mean_and_margin(values)
     size = max(abs(float(mean)), float(margin or 0))
     style = ",.0f" if 1000 <= size < 1e12 else ".1f" if 10 <= size < 1000 else ".3g"
-    return f"{mean:{style}}" + ("" if margin is None else f" +- {margin:{style}}")
+    return f"{mean:{style}}" + (
+        "" if margin is None or math.isnan(margin) else f" +- {margin:{style}}"
+    )
 
 
-def _worth(gains: list[float | None], optimum: float) -> str:
-    known = [gain for gain in gains if gain is not None]
-    if len(known) < len(gains):
+def _worth(worths: list[float | None], run: LearningResult) -> str:
+    known = [worth for worth in worths if worth is not None]
+    if len(known) < len(worths):
         return "-"
     mean = sum(known) / len(known)
-    # A share of a gain that is not positive would mislead.
-    return f"{mean / optimum:.1%}" if optimum > 0 else f"gain {mean:.4g}"
+    is_share = run.optimum > 0 and abs(mean) < 100 * run.optimum  # Another would mislead.
+    return f"{mean / run.optimum:.1%}" if is_share else f"{run.measure} {mean:.4g}"
 
 
 def table_rows(results: Iterable[LearningResult]) -> Iterator[tuple[str, ...]]:
@@ -36,8 +39,8 @@ def table_rows(results: Iterable[LearningResult]) -> Iterator[tuple[str, ...]]:
             algorithm,
             estimate([run.regret for run in runs]),
             estimate([run.gap_regret for run in runs]),
-            _worth([run.best_guess_gain for run in runs], runs[0].gain),
-            _worth([run.policy_gain for run in runs], runs[0].gain),
+            _worth([run.best_guess_worth for run in runs], runs[0]),
+            _worth([run.policy_worth for run in runs], runs[0]),
             f"{sum(run.episodes for run in runs) / len(runs):,.0f}",
             f"{sum(run.seconds for run in runs) / len(runs):.2f}",
         )

@@ -7,10 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from prmdsl.compiler.tables import Machine, Product, World
+from prmdsl.language.objective import Objective
+from prmdsl.model.labelling import LARGEST_TABLE
 from prmdsl.model.model import Model
+from prmdsl.model.policies import Deterministic, Policy
 from prmdsl.model.structure import Structure
-from prmdsl.planning.gain import solve
+from prmdsl.planning.horizon import gaps_by_step
+from prmdsl.planning.solving import solve
 from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.errors import InputError
 from prmdsl.support.summary import Summarised
 from prmdsl.support.version import __version__, code_hash
 
@@ -18,25 +23,43 @@ _FIGURES = (
     *("algorithm", "run", "regret", "gap_regret", "episodes"),
     *("policy_gain", "best_guess_gain", "seconds"),
 )
+_RETURN_FIGURES = ("policy_value", "best_guess_value", "task_episodes")
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The tables that a run needs, solved once and light enough to send to a worker."""
+    """The tables that a run needs, solved once and light enough to send to a worker.
+
+    `gaps` has a column for each (s, a), and one row, or under a horizon one for each step.
+    """
 
     world: World
     machine: Machine
     product: Product
     structure: Structure
     machine_transitions: sparse.csr_array
-    gain: float
+    optimum: float
+    values: Floats
     gaps: Floats
+
+    @property
+    def objective(self) -> Objective:
+        return self.structure.objective
 
     @staticmethod
     def of(model: Model) -> "Problem":
-        tables = model.world, model.machine, model.product
+        if (size := (model.horizon or 0) * model.product.rewards.size) > LARGEST_TABLE:
+            raise InputError(
+                f"this model is too large to learn: it needs {size:,} gaps, one for each step, "
+                f"state and action, and the limit is {LARGEST_TABLE:,}; try a discount instead"
+            )
         view, solution = (model.structure, model.machine_transitions), solve(model)
-        return Problem(*tables, *view, solution.gain, solution.gaps.ravel())
+        gaps = [solution.gaps]
+        if model.horizon:
+            gaps = list(gaps_by_step(model.product, model.discount, model.horizon))[::-1]
+        optimum = getattr(solution, model.program.objective.measure)
+        tables = model.world, model.machine, model.product
+        return Problem(*tables, *view, optimum, solution.values, np.reshape(gaps, (len(gaps), -1)))
 
 
 @dataclass(frozen=True)
@@ -47,6 +70,13 @@ class Settings:
     seed: int = 0
     delta: float = 0.05
     unknown_rewards: bool = False
+    episode_limit: int | None = None
+
+    def as_json(self, objective: Objective) -> dict[str, Any]:
+        """The limit is there only where it applies, and then with its default filled in."""
+        settings, length = dict(vars(self)), objective.episode_length(self.episode_limit)
+        del settings["episode_limit"]
+        return settings | ({"episode_limit": length} if length and not objective.horizon else {})
 
 
 class Provenance(NamedTuple):
@@ -69,38 +99,57 @@ class Provenance(NamedTuple):
 class LearningResult(Summarised):
     """The curves hold the regret after each step in `checkpoints`.
 
-    A learner need not have a `policy`, and a run of format 1 has no best guess.
+    A *worth* is a gain, or on a `return` model a value. A learner need not have a `policy`, and
+    a run of format 1 has no best guess.
     """
 
     algorithm: str
     run: int
     steps: int
-    gain: float
+    optimum: float
     regret: float
     gap_regret: float
     episodes: int
-    policy_gain: float | None
-    best_guess_gain: float | None
+    task_episodes: int | None
+    policy_worth: float | None
+    best_guess_worth: float | None
     seconds: float
     checkpoints: Ints
     regret_curve: Floats
     gap_regret_curve: Floats
-    policy: Ints | None
-    best_guess: Ints | None
+    policy: Policy | None
+    best_guess: Deterministic | None
     capped_plans: int
     provenance: Provenance
 
+    @property
+    def measure(self) -> str:
+        return "gain" if self.task_episodes is None else "value"
+
+    def _as(self, measure: str, worth: float | None) -> float | None:
+        return worth if measure == self.measure else None
+
+    gain = property(lambda self: self._as("gain", self.optimum))
+    value = property(lambda self: self._as("value", self.optimum))
+    policy_gain = property(lambda self: self._as("gain", self.policy_worth))
+    policy_value = property(lambda self: self._as("value", self.policy_worth))
+    best_guess_gain = property(lambda self: self._as("gain", self.best_guess_worth))
+    best_guess_value = property(lambda self: self._as("value", self.best_guess_worth))
+
     def figures(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _FIGURES}
+        names = _FIGURES + _RETURN_FIGURES * (self.measure == "value")
+        return {name: getattr(self, name) for name in names}
 
     def summary(self) -> dict[str, str]:
-        gains = {"best guess": self.best_guess_gain, "last policy": self.policy_gain}
+        worths = {"best guess": self.best_guess_worth, "last policy": self.policy_worth}
         return {
             "learner": self.algorithm,
             "steps": f"{self.steps:,}",
             "regret": f"{self.regret:.6g}",
             "gap regret": f"{self.gap_regret:.6g}",
             "episodes": f"{self.episodes:,}",
-            "optimal gain": f"{self.gain:.6g}",
-            **{f"gain of the {name}": f"{x:.6g}" for name, x in gains.items() if x is not None},
+            f"optimal {self.measure}": f"{self.optimum:.6g}",
+            **{
+                f"{self.measure} of the {k}": f"{x:.6g}" for k, x in worths.items() if x is not None
+            },
         }

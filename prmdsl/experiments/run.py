@@ -16,7 +16,7 @@ from prmdsl.learners.making import build, knowledge_of, run_generators
 from prmdsl.learners.protocol import Batched
 from prmdsl.learners.spec import LearnerLike, LearnerSpec, resolve
 from prmdsl.model.model import Model
-from prmdsl.planning.gain import chain_gain
+from prmdsl.planning.solving import worth
 from prmdsl.support.arrays import Ints
 from prmdsl.support.errors import checked_delta, checked_seed, whole_number
 from prmdsl.support.stopwatch import stopwatch
@@ -37,9 +37,10 @@ def start_run(
     planning, *others = run_generators(settings.seed, number)
     told = problem.structure, planning, settings.delta, settings.unknown_rewards
     learner = build(spec, *told, problem.machine_transitions)
+    length = problem.objective.episode_length(settings.episode_limit)
     if spec.home is None and isinstance(learner, Batched):
-        return BatchedDriver(problem, moves, learner, others)
-    return StepwiseDriver(problem, moves, learner, others)
+        return BatchedDriver(problem, moves, learner, others, length)
+    return StepwiseDriver(problem, moves, learner, others, length)
 
 
 def run_learner(
@@ -85,12 +86,13 @@ def run_learner(
         algorithm=spec.name,
         run=number,
         steps=settings.steps,
-        gain=problem.gain,
+        optimum=problem.optimum,
+        task_episodes=ledger.task_episodes,
         regret=float(ledger.regret),
         gap_regret=float(ledger.gap_regret),
         episodes=int(episodes) if isinstance(episodes, int | np.integer) else 0,
-        policy_gain=None if policy is None else chain_gain(problem.product, policy),
-        best_guess_gain=chain_gain(problem.product, guess),
+        policy_worth=None if policy is None else worth(problem.product, problem.objective, policy),
+        best_guess_worth=worth(problem.product, problem.objective, guess),
         seconds=seconds,
         checkpoints=marks,
         regret_curve=regret,
@@ -111,10 +113,15 @@ def learn(
     delta: float = 0.05,
     unknown_rewards: bool = False,
     run: int = 0,
+    episode_limit: int | None = None,
 ) -> LearningResult:
     """One run. It has the figures of the command's run with that `seed` and number `run`."""
     settings = Settings(
-        whole_number("steps", steps, 1), checked_seed(seed), checked_delta(delta), unknown_rewards
+        whole_number("steps", steps, 1),
+        checked_seed(seed),
+        checked_delta(delta),
+        unknown_rewards,
+        episode_limit,
     )
     spec, run = resolve(algorithm), whole_number("run", run, 0)
     result = run_learner(Problem.of(model), spec, settings, run)

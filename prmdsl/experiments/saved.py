@@ -13,7 +13,7 @@ from prmdsl.support.files import PathLike, read_json
 FORMAT = 2
 MANIFEST, RUNS = "experiment.json", "runs"
 CURVES = ("checkpoints", "regret_curve", "gap_regret_curve")
-_REALS = ("gain", "regret", "gap_regret", "seconds")
+_REALS = ("regret", "gap_regret", "seconds")
 
 
 def read_manifest(folder: PathLike) -> dict[str, Any]:
@@ -54,11 +54,9 @@ def read_run(path: Path, manifest: dict[str, Any]) -> LearningResult:
         raise InputError(f"{path} belongs to another experiment; {advice}")
     try:
         checkpoints, regret, gap_regret = np.array([saved[key] for key in CURVES], float)
-        if (
-            checkpoints[-1] != saved["settings"]["steps"]
-            or not np.isfinite(regret + gap_regret).all()
-        ):
+        if checkpoints[-1] != saved["settings"]["steps"] or np.isnan(regret + gap_regret).any():
             raise ValueError("its curves are cut short")
+        measure = "value" if "value" in saved else "gain"
         return LearningResult(
             algorithm=str(saved["algorithm"]),
             run=int(saved["run"]),
@@ -73,8 +71,10 @@ def read_run(path: Path, manifest: dict[str, Any]) -> LearningResult:
             provenance=Provenance._make(
                 saved.get(key) and str(saved[key]) for key in Provenance._fields
             ),
-            policy_gain=_optional(saved["policy_gain"]),
-            best_guess_gain=_optional(saved.get("best_guess_gain")),
+            optimum=float(saved[measure]),
+            task_episodes=int(saved["task_episodes"]) if measure == "value" else None,
+            policy_worth=_optional(saved[f"policy_{measure}"]),
+            best_guess_worth=_optional(saved.get(f"best_guess_{measure}")),
             **{key: float(saved[key]) for key in _REALS},
         )
     except (LookupError, TypeError, ValueError, OverflowError) as error:

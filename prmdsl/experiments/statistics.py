@@ -22,7 +22,9 @@ def mean_and_margin(samples: Sequence[float] | Sequence[Floats]) -> tuple[Floats
         return values.mean(axis=0), None
     from scipy.special import stdtrit  # Slow to import.
 
-    return values.mean(axis=0), stdtrit(runs - 1, 0.975) * values.std(axis=0, ddof=1) / runs**0.5
+    with np.errstate(invalid="ignore"):  # A gap may be infinite.
+        deviation = values.std(axis=0, ddof=1)
+    return values.mean(axis=0), stdtrit(runs - 1, 0.975) * deviation / runs**0.5
 
 
 def method_of(results: Iterable[LearningResult]) -> str:

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import dataclasses
 import hashlib
 import io
 import json
@@ -10,7 +9,7 @@ import time
 import urllib.parse
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import filelock
 
@@ -27,9 +26,9 @@ from prmdsl.experiments.saved import (
 from prmdsl.experiments.tasks import Task
 from prmdsl.learners.spec import LearnerSpec
 from prmdsl.model.model import Model
-from prmdsl.model.policies import by_name
+from prmdsl.model.policies import Deterministic, by_name, is_stochastic
 from prmdsl.support.errors import InputError
-from prmdsl.support.files import PathLike, check_writable, reason, write_text
+from prmdsl.support.files import PathLike, check_writable, reason, to_json, write_text
 from prmdsl.support.version import __version__
 
 _TABLE, _LOCK = "results.csv", ".lock"
@@ -63,7 +62,7 @@ class Store:
             "model": model.name,
             "params": model.params,
             "fingerprint": model.fingerprint,
-            "settings": dataclasses.asdict(settings),
+            "settings": settings.as_json(model.program.objective),
         }
         with self._wording_errors():
             self._open()
@@ -130,16 +129,18 @@ class Store:
 
     def save(self, result: LearningResult) -> None:
         content = self._header | result.provenance._asdict() | result.figures()
-        content |= {"gain": result.gain, "capped_plans": result.capped_plans}
+        content |= {result.measure: result.optimum, "capped_plans": result.capped_plans}
         content |= {key: getattr(result, key).tolist() for key in CURVES}
         for key, policy in (("policy", result.policy), ("best_guess", result.best_guess)):
-            content[key] = None if policy is None else by_name(self._model, policy)
+            is_savable = policy is not None and not is_stochastic(policy)
+            content[key] = by_name(self._model, cast(Deterministic, policy)) if is_savable else None
+        content |= {"horizon": self._model.horizon} if self._model.horizon else {}
         path = self.folder / RUNS / _file_name(result)
         try:
             with self._locked():
                 if result.provenance.learner_source:
                     self._read_new_runs()
-                write_text(path, json.dumps(content) + "\n")
+                write_text(path, to_json(content) + "\n")
         except InputError as error:
             advice = "the runs saved so far are safe, and the same command goes on from them"
             raise InputError(f"{error}; {advice}") from None

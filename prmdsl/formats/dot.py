@@ -11,6 +11,7 @@ def _quoted(*lines: str) -> str:
 
 
 def to_dot(model: Model) -> str:
+    borders = [", peripheries=2" * ends for ends in model.machine.terminal.tolist()]
     lines = [
         "digraph machine {",
         f"  label={_quoted(printable(model.name), CAPTION)};",
@@ -18,7 +19,7 @@ def to_dot(model: Model) -> str:
         "  node [shape=box, style=rounded];",
         '  start [shape=point, label=""];',
         *(
-            f"  q{index} [label={_quoted(title)}];"
+            f"  q{index} [label={_quoted(title)}{borders[index]}];"
             for index, title in enumerate(state_titles(model))
         ),
         f"  start -> q{start_state(model)};",

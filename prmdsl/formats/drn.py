@@ -5,18 +5,21 @@ from fractions import Fraction
 
 import numpy as np
 
-from prmdsl.formats.explicit import listed_tables
+from prmdsl.formats.explicit import Listing, listing
 from prmdsl.formats.prism.names import Names
 from prmdsl.formats.prism.text import fraction, summing_to_one
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language.terms import Slot
 from prmdsl.model.model import Model
-from prmdsl.support.arrays import Ints
+from prmdsl.model.policies import Deterministic
+from prmdsl.support.arrays import any_in_row
 
 
-def _state_labels(model: Model, names: Names, states: Ints) -> list[list[str]]:
-    domain = Translator(model, names, rational=False).on_states(states)
-    labels = [["init"] if state == model.product.start else [] for state in states.tolist()]
+def _state_labels(model: Model, names: Names, nodes: Listing) -> list[list[str]]:
+    domain = Translator(model, names, rational=False).on_states(nodes.state)
+    labels: list[list[str]] = [[] for _ in nodes.state]
+    for node in nodes.initial.states:
+        labels[node].append("init")
     for name, condition in names.labels.items():
         for index in np.flatnonzero(domain.everywhere(condition)):
             labels[index].append(name)
@@ -27,9 +30,10 @@ def _state_labels(model: Model, names: Names, states: Ints) -> list[list[str]]:
     return labels
 
 
-def to_drn(model: Model, policy: Ints | None) -> str:
+def to_drn(model: Model, policy: Deterministic | None) -> str:
     """Probabilities are fractions that sum to exactly 1, so Storm's exact mode can read it too."""
-    states, transitions, rewards = listed_tables(model, policy)
+    nodes = listing(model, policy)
+    states, transitions, rewards = nodes[:3]
     names, choices = Names(model.program), rewards.shape[1]
     starts, targets = transitions.indptr.tolist(), transitions.indices.tolist()
 
@@ -37,15 +41,20 @@ def to_drn(model: Model, policy: Ints | None) -> str:
     def spelled(probabilities: bytes) -> list[Fraction]:
         return summing_to_one(np.frombuffer(probabilities).tolist())
 
+    present = np.diff(transitions.indptr).reshape(rewards.shape) > 0
+    ends = ~any_in_row(present)
     lines = [
+        *[f"// The objective is the {model.program.objective}."] * (model.objective == "return"),
         f"@type: {'MDP' if policy is None else 'DTMC'}",
         *("@parameters", "", "@reward_models", "reward steps"),
-        *("@nr_states", str(len(states)), "@nr_choices", str(rewards.size), "@model"),
+        *("@nr_states", str(len(states)), "@nr_choices", str(present.sum() + ends.sum()), "@model"),
     ]
-    for index, labels in enumerate(_state_labels(model, names, states)):
+    for index, labels in enumerate(_state_labels(model, names, nodes)):
         lines.append(" ".join([f"state {index} [0, 1]", *labels]))
-        for choice in range(choices):
-            action = names.actions[choice if policy is None else policy[states[index]]]
+        if ends[index]:
+            lines += [f"\taction {names.end} [0, 0]", f"\t\t{index} : 1"]
+        for choice in np.flatnonzero(present[index]).tolist():
+            action = names.actions[choice if nodes.action is None else nodes.action[index]]
             lines.append(f"\taction {action} [{fraction(float(rewards[index, choice]))}, 0]")
             row = slice(*starts[index * choices + choice : index * choices + choice + 2])
             pairs = zip(targets[row], spelled(transitions.data[row].tobytes()), strict=True)

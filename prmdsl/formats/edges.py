@@ -28,7 +28,7 @@ def start_state(model: Model) -> int:
 def state_titles(model: Model) -> list[str]:
     """Truth values read better as a set: {has_key} and not has_key=true, has_map=false."""
     variables = model.program.machine.variables
-    if any(variable.kind != "bool" for variable in variables):
+    if not variables or any(variable.kind != "bool" for variable in variables):
         return list(model.machine_state_names)
     held = (
         [v.name for v, value in zip(variables, state, strict=True) if value]

@@ -158,20 +158,24 @@ def _spelled(formula: list[str], labels: dict[str, str]) -> str:
     return re.sub(r"\bnot not |(?<=\() | (?=\))", "", text)
 
 
-def import_machine(path: PathLike) -> str:
-    """The `machine` block that repeats the file's task for ever."""
+def import_machine(path: PathLike, episodic: bool) -> str:
+    """The `machine` block that ends where the file's task does, or else repeats it for ever."""
     start, terminals, edges = _read(Source(str(path), read_text(path, limits.FILE_BYTES)))
     edges = [edge for edge in edges if edge.source not in terminals]
-    states = dict.fromkeys([start, *sorted({s for edge in edges for s in edge[:2]} - terminals)])
+    live = dict.fromkeys([start, *sorted({s for edge in edges for s in edge[:2]} - terminals)])
 
     def name(state: int) -> str:
-        return f"u{start if state in terminals else state}".replace("-", "_")
+        return f"u{state}".replace("-", "_") if state in live else end
 
-    labels = _label_names(edges, set(map(name, states)))
+    end = "over" if episodic else f"u{start}".replace("-", "_")
+    states = [*map(name, live), *[end] * episodic]
+    labels = _label_names(edges, set(states))
     lines = [
         "# Imported from a reward_machines file. The first rule that matches wins.",
         "# There, reaching a terminal state or matching no edge ends the episode.",
-        "# Here, both return the machine to its start, and matching no edge pays 0.",
+        "# So it does here, and matching no edge pays 0. Declare the source's discount too."
+        if episodic
+        else "# Here, both return the machine to its start, and matching no edge pays 0.",
         *(f"# Its proposition {old} is {new} here." for old, new in labels.items() if old != new),
         "# Its labels are read after the move, so declare each with `next`, as in:",
         "#",
@@ -179,14 +183,15 @@ def import_machine(path: PathLike) -> str:
         *(f'#     {label}: next(at("{word[0]}"))' for word, label in labels.items()),
         "#   }",
         "machine {",
-        f"  states {', '.join(map(name, states))}",
+        f"  states {', '.join(states)}",
+        *[f"  terminal {end}"] * episodic,
         "",
         *(
             f"  {name(edge.source)} on {_spelled(edge.formula, labels)} -> {name(edge.target)}"
             + f" reward {edge.reward!r}" * bool(edge.reward)
             for edge in edges
         ),
-        f"  on any -> {name(start)}",
+        f"  on any -> {end}",
         "}",
     ]
     return "\n".join(lines) + "\n"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prmdsl.compiler.tables import all_moves
+from prmdsl.gym.rendering import as_pixels, as_text
 from prmdsl.model.loading import load
 from prmdsl.model.model import Model
 from prmdsl.support.errors import InputError, import_extra
@@ -19,32 +20,39 @@ else:
     gymnasium = import_extra("gymnasium", "gym")
 
 _ID = "prmdsl/Model-v0"
-_Observation = tuple[int, int]
+_Observation = tuple[int, int] | int
 
 
 class ModelEnv(gymnasium.Env[Any, Any]):
-    """The observation is the pair of indices (q, o). An episode never ends by itself."""
+    """The observation is the pair of indices (q, o), or if `discrete` the product state."""
 
-    metadata = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
         self,
         model: Model | PathLike,
         params: Mapping[str, float] | None = None,
         render_mode: str | None = None,
+        discrete: bool = False,
     ) -> None:
         if isinstance(model, Model) and params:
             raise InputError("`params` go with a path: this model is compiled already")
-        if render_mode not in (None, "ansi"):
-            raise InputError(f"the only render mode is 'ansi', not {render_mode!r}")
         self.model = model if isinstance(model, Model) else load(model, params)
-        self.render_mode = render_mode
-        sizes, discrete = self.model.sizes, gymnasium.spaces.Discrete
-        pair = discrete(sizes["machine_states"]), discrete(sizes["observations"])
-        self.observation_space = gymnasium.spaces.Tuple(pair)
-        self.action_space = discrete(sizes["actions"])
+        self.model.require_steps()
+        modes = ["ansi", "rgb_array"] if self.model.program.world.grid else ["ansi"]
+        if render_mode not in (None, *modes):
+            raise InputError(
+                f"the render mode is 'ansi', or with a map 'rgb_array', and not {render_mode!r}"
+            )
+        self.metadata = self.metadata | {"render_modes": modes}
+        self.render_mode, self._discrete = render_mode, discrete
+        spaces = {name: gymnasium.spaces.Discrete(size) for name, size in self.model.sizes.items()}
+        pair = gymnasium.spaces.Tuple((spaces["machine_states"], spaces["observations"]))
+        self.observation_space = spaces["product_states"] if discrete else pair
+        self.action_space = spaces["actions"]
         self._moves = all_moves(self.model.world, self.model.machine, self.model.product)
         self._state: int | None = None
+        self._age = 0
 
     def _current(self) -> int:
         if self._state is None:
@@ -54,41 +62,49 @@ class ModelEnv(gymnasium.Env[Any, Any]):
     def _view(self, label: tuple[str, ...]) -> tuple[_Observation, dict[str, Any]]:
         state, product = self._current(), self.model.product
         machine_state, observation = self.model.state_names(state)
-        info = {"machine_state": machine_state, "observation": observation, "label": label}
-        return (int(product.machine_state[state]), int(product.observation[state])), info
+        info: dict[str, Any] = {
+            "machine_state": machine_state,
+            "observation": observation,
+            "label": label,
+        }
+        if not self.model.program.available.is_constant:
+            info["action_mask"] = product.available[state].astype(np.int8)
+        pair = int(product.machine_state[state]), int(product.observation[state])
+        return state if self._discrete else pair, info
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[_Observation, dict[str, Any]]:
         super().reset(seed=seed)
-        self._state = self.model.product.start
+        self._state, self._age = self.model.product.initial.draw(self.np_random), 0
         return self._view(())
 
     def step(self, action: int) -> tuple[_Observation, float, bool, bool, dict[str, Any]]:
-        moves, actions = self._moves, self.model.world.actions
+        model, moves, state = self.model, self._moves, self._current()
+        actions, product = model.world.actions, model.product
         if not self.action_space.contains(action):
             raise InputError(f"an action is an index from 0 to {actions - 1}, not {action!r}")
-        row = self._current() * actions + int(action)
+        if product.terminal[state] or self._age == model.horizon:
+            raise gymnasium.error.ResetNeeded("the episode has ended; call reset()")
+        if not product.available[state, action]:
+            name = model.action_names[action]
+            raise InputError(f'`{name}` is not available here; see info["action_mask"]')
+        row = state * actions + int(action)
         first, stop = moves.starts[row : row + 2]
         bounds = moves.probability[first : stop - 1].cumsum()
         move = first + bounds.searchsorted(self.np_random.random(1), side="right")
         reward = moves.rewards.take(move).draw_totals(np.ones(1, int), self.np_random)
-        self._state = int(moves.target[move[0]])
-        observation, info = self._view(self.model.label_names[moves.label[move[0]]])
-        info["action"] = self.model.action_names[action]
-        return observation, float(reward[0]), False, False, info
+        self._state, self._age = int(moves.target[move[0]]), self._age + 1
+        observation, info = self._view(model.label_names[moves.label[move[0]]])
+        info["action"] = model.action_names[action]
+        terminated = bool(product.terminal[self._state])
+        truncated = not terminated and self._age == model.horizon
+        return observation, float(reward[0]), terminated, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        model, state = self.model, self._current()
-        lines = ["machine: {}\nworld: {}".format(*model.state_names(state))]
-        if grid := model.program.world.grid:
-            cells = np.where(grid.cells == "@", ".", grid.cells)
-            x, y = model.world.states[model.product.observation[state], :2]
-            cells[y, x] = "@"
-            lines += ["".join(row) for row in cells]
-        return "\n".join(lines) + "\n"
+        return (as_text if self.render_mode == "ansi" else as_pixels)(self.model, self._current())
 
 
 def _arguments(model: Model | PathLike, params: Mapping[str, float] | None) -> dict[str, Any]:
@@ -103,10 +119,11 @@ def make_env(
     model: Model | PathLike,
     params: Mapping[str, float] | None = None,
     render_mode: str | None = None,
+    discrete: bool = False,
 ) -> gymnasium.Env[Any, Any]:
     """An environment with no wrappers, from a model or the path of one."""
-    env = ModelEnv(model, params, render_mode)
-    arguments = _arguments(model, params) | {"render_mode": render_mode}
+    env = ModelEnv(model, params, render_mode, discrete)
+    arguments = _arguments(model, params) | {"render_mode": render_mode, "discrete": discrete}
     env.spec = dataclasses.replace(gymnasium.spec(_ID), kwargs=arguments)
     return env
 

@@ -50,6 +50,12 @@ class Builder:
     def label(self, name: Name, value: Expression) -> Node:
         return syntax.Definition(name.span, "label", name, value)
 
+    def setting(self, keyword: Token, value: Expression) -> Node:
+        return syntax.Setting(self._span(keyword), value)
+
+    def terminal(self, keyword: Token, condition: Expression) -> Node:
+        return syntax.Terminal(self._span(keyword).to(condition.span), condition)
+
     def map(self, keyword: Token, picture: Token) -> Node:
         _, start, end = self._span(picture)
         return syntax.Map(self._span(keyword), Span(self._source, start + 3, end - 3))

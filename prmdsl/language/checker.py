@@ -1,20 +1,22 @@
 """Checks a model's declarations and puts them together as a program."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from prmdsl.language import limits, syntax
+from prmdsl.language import limits, syntax, terms
 from prmdsl.language.diagnostics import Report, Source, Span
 from prmdsl.language.expressions import Context, Resolver
 from prmdsl.language.grid import Grid, read_grid
 from prmdsl.language.names import Names, Scope, Symbol
+from prmdsl.language.objective import Objective, checked_discount, checked_horizon
 from prmdsl.language.parser import Parsed
 from prmdsl.language.program import Automaton, Label, Program
 from prmdsl.language.rules import RuleChecker
 from prmdsl.language.terms import Number, Term, Variable
-from prmdsl.support.errors import suggest
+from prmdsl.language.tokens import LINE_WORDS
+from prmdsl.support.errors import InputError, suggest
 
 NodeType = TypeVar("NodeType", bound=syntax.Node)
 
@@ -22,7 +24,7 @@ _EXAMPLES = {
     "observations": "`observations hall, office`, or a `map`",
     "actions": "`actions left, right`",
     "transitions": "`transitions { on any -> stay }`",
-    "machine": "`machine { states idle, busy }` with its rules, or `include` this file in a task",
+    "machine": "`machine { states idle, busy }` or a `reward`, or `include` this file in a task",
     "states": "`states idle, busy` inside `machine`",
 }
 
@@ -33,6 +35,8 @@ class Checkable(NamedTuple):
     main: Source
     parsed: Parsed
     overrides: dict[str, bool | Number]
+    # The `discount` and the `horizon`, where they override the file.
+    settings: dict[str, Any]
 
     def check(self, report: Report, open: dict[str, Variable] | None = None) -> Program:
         """Raises ModelError with every mistake in names and types.
@@ -50,7 +54,7 @@ def _of(kind: type[NodeType], nodes: Sequence[syntax.Node]) -> list[NodeType]:
 
 class _Checker:
     def __init__(self, text: Checkable, report: Report, open: dict[str, Variable] | None) -> None:
-        main, parsed, overrides = text
+        main, parsed, overrides, self.settings = text
         self.top = Span(main, 0, 0)
         self.declarations = parsed.declarations
         self.report = report
@@ -63,7 +67,9 @@ class _Checker:
             if self.names.claim(definition.name, "world", "machine"):
                 self.names.definitions[definition.name.text] = definition
         transitions = self._only("transitions", self._blocks("transitions"))
-        machine = self._only("machine", self._blocks("machine"))
+        paying = _of(syntax.Reward, self.declarations)
+        is_plain = (paying or "reward" in self.names.doubtful) and not self._blocks("machine")
+        machine = None if is_plain else self._only("machine", self._blocks("machine"))
         parts = machine.entries if machine else ()
         observations = self._observations()
         action = self._actions()
@@ -77,7 +83,11 @@ class _Checker:
 
         rules = transitions.entries if transitions else ()
         world_starts = _of(syntax.Start, self.declarations)
-        world = self._automaton("world", observations, [*world_starts, *rules], transitions)
+        ends = _of(syntax.Terminal, self.declarations)
+        world = self._automaton("world", observations, [*world_starts, *ends, *rules], transitions)
+        payer = RuleChecker(self.resolver, "world")
+        rewards = tuple(payer.reward(node, Context("world", in_label=True)) for node in paying)
+        objective = self._objective(bool(ends or _of(syntax.Terminal, parts)))
         conditions = [
             self.resolver.expect(node.value, Context("world", in_label=True), "bool")
             for _, node in labels
@@ -90,7 +100,32 @@ class _Checker:
             Label(variable, condition, variable in read)
             for (variable, _), condition in zip(labels, conditions, strict=True)
         )
-        return Program(parameters, lets, world, action, checked, reward_machine)
+        return Program(
+            parameters=parameters,
+            lets=lets,
+            world=world,
+            action=action,
+            labels=checked,
+            machine=reward_machine,
+            available=terms.constant(True, action.span),
+            rewards=rewards,
+            objective=objective,
+        )
+
+    def _objective(self, has_ends: bool) -> Objective:
+        settings: dict[str, Any] = {}
+        for word, checked in (("discount", checked_discount), ("horizon", checked_horizon)):
+            nodes = [n for n in _of(syntax.Setting, self.declarations) if n.span.text == word]
+            if node := self._only(word, nodes):
+                term = self.resolver.settled(
+                    self.resolver.expect(node.value, Context(None), "real")
+                )
+                try:
+                    settings |= {word: checked(term.value)} if term.is_constant else {}
+                except InputError as error:
+                    self.report.error(node.value.span, str(error))
+        settings |= self.settings
+        return Objective("return", **settings) if settings or has_ends else Objective()
 
     def _blocks(self, keyword: str) -> list[syntax.Block]:
         return [b for b in _of(syntax.Block, self.declarations) if b.span.text == keyword]
@@ -104,7 +139,12 @@ class _Checker:
     def _only(self, keyword: str, found: list[NodeType]) -> NodeType | None:
         for extra in found[1:]:
             note = f"it is also declared at {found[0].span.place}"
-            self.report.error(extra.span, f"`{keyword}` is declared twice", note, help="merge them")
+            self.report.error(
+                extra.span,
+                f"`{keyword}` is declared twice",
+                note,
+                help="keep one" if keyword in LINE_WORDS else "merge them",
+            )
             self.incomplete |= keyword in ("actions", "map")
         if not found and keyword in _EXAMPLES:
             self._missing(keyword, self.top)
@@ -238,7 +278,13 @@ class _Checker:
         start = self._start(checker, variables, starts, span, grid)
         rules = tuple(checker.rule(node) for node in _of(syntax.Rule, nodes))
         return Automaton(
-            tuple(variables), start, rules, block.span if block else self.top, span, grid
+            variables=tuple(variables),
+            start=start,
+            rules=rules,
+            span=block.span if block else self.top,
+            start_span=span,
+            terminal=checker.terminal(_of(syntax.Terminal, nodes), span),
+            grid=grid,
         )
 
     def _start(

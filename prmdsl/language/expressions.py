@@ -259,7 +259,8 @@ class Resolver:
             return self.error(node.span, "`next` cannot stand inside another `next`")
         if not context.in_label:
             help = "declare a label that reads `next(...)`, and let the machine read that"
-            return self.error(node.span, "`next` can only be used in `labels`", help)
+            message = "`next` can only be used in `labels` and in the world's `reward`"
+            return self.error(node.span, message, help)
         return self.resolve(node.arguments[0], context._replace(inside_next=True))
 
     def _at(self, node: syntax.Call, context: Context) -> Term:

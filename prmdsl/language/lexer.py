@@ -4,13 +4,14 @@ import re
 from typing import Any, ClassVar
 
 from pygments import token
-from pygments.lexer import RegexLexer, words
+from pygments.lexer import RegexLexer, bygroups, words
 
-from prmdsl.language.tokens import DECLARATIONS, KEYWORDS
+from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, LINE_WORDS
 
 _CONSTANTS = ("true", "false", "any")
 _OPERATORS = ("and", "or", "not")
 _OTHERS = sorted(KEYWORDS - {*DECLARATIONS, *_CONSTANTS, *_OPERATORS})
+_DECLARING = bygroups(token.Whitespace, token.Keyword.Declaration)
 
 
 class PrmLexer(RegexLexer):
@@ -20,7 +21,8 @@ class PrmLexer(RegexLexer):
     priority = 0.5  # Pygments' own lexer for Promela also claims *.prm.
     tokens: ClassVar[dict[str, list[Any]]] = {
         "root": [
-            (r"\s+", token.Whitespace),
+            (rf"^([ \t]*)({'|'.join(LINE_WORDS)})\b(?!\s*:|[^#\n]*\bon\b)", _DECLARING),
+            (r"\n|[^\S\n]+", token.Whitespace),
             (r"#.*", token.Comment.Single),
             (r'"""[\s\S]*?"""|"[^"\n]*"', token.String),
             (r"(\d[\d_]*(\.(?!\.)\d*)?|\.\d+)([eE][+-]?\d+)?", token.Number),

@@ -10,14 +10,14 @@ from prmdsl.language import syntax_errors
 from prmdsl.language.builder import Builder, span_of
 from prmdsl.language.diagnostics import Report, Source
 from prmdsl.language.syntax import Node
-from prmdsl.language.tokens import DECLARATIONS, NEWLINE, LineEnds, logical_lines
+from prmdsl.language.tokens import DECLARATIONS, LINE_WORDS, NEWLINE, LineEnds, logical_lines
 from prmdsl.support.files import bundled
 
 Line = list[Token]
 _CLOSING_LINE = [Token("RBRACE", "}"), Token(NEWLINE, "\n")]
 _BLOCKS = ("transitions", "labels", "machine")
 # A broken line of these kinds declares nothing beyond the names that it shows.
-_PLAIN_DECLARATIONS = ("param", "let", "observations", "actions", "start")
+_PLAIN_DECLARATIONS = ("param", "let", "observations", "actions", "start", "reward", *LINE_WORDS)
 
 
 @dataclass

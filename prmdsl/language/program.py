@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from prmdsl.language.diagnostics import Span
 from prmdsl.language.grid import Grid
+from prmdsl.language.objective import Objective
 from prmdsl.language.terms import Term, Variable
 from prmdsl.support.arrays import Mask
 
@@ -24,6 +25,10 @@ class Reward:
     distribution: str
     parameters: tuple[Term, ...]
     span: Span
+
+    @property
+    def reads_next(self) -> bool:
+        return any(parameter.reads_next for parameter in self.parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +63,17 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class Automaton:
-    """The world or the machine. With a `grid`, the first two variables are x and y."""
+    """The world or the machine. With a `grid`, the first two variables are x and y.
+
+    A model with no machine has one with no variables and no rules.
+    """
 
     variables: tuple[Variable, ...]
     start: tuple[int, ...]
     rules: tuple[Rule, ...]
     span: Span
     start_span: Span
+    terminal: Term
     grid: Grid | None = None
 
     def describe(self, state: Sequence[int]) -> str:
@@ -73,7 +82,7 @@ class Automaton:
 
     def name(self, state: Sequence[int]) -> str:
         """A state's name in files and tables. Stored policies rely on this spelling."""
-        return self.describe(state).replace(" = ", "=")
+        return self.describe(state).replace(" = ", "=") or "-"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +94,7 @@ class Label:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """`lets` has the named expressions that read nothing but the state."""
+    """`lets` has the expressions that read nothing but the state. `rewards` are the world's."""
 
     parameters: dict[str, bool | int | float]
     lets: dict[str, Term]
@@ -93,9 +102,13 @@ class Program:
     action: Variable
     labels: tuple[Label, ...]
     machine: Automaton
+    available: Term
+    rewards: tuple[Reward, ...]
+    objective: Objective
 
     @property
     def reads_next(self) -> bool:
+        """Whether a label does."""
         return any(label.condition.reads_next for label in self.labels)
 
     def label_names(self, label_sets: Mask) -> tuple[tuple[str, ...], ...]:

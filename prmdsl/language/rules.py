@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from prmdsl.language import syntax, terms
+from prmdsl.language.diagnostics import Span
 from prmdsl.language.expressions import Context, Resolver
 from prmdsl.language.grid import DIRECTIONS
 from prmdsl.language.names import Scope, Symbol
@@ -44,6 +45,16 @@ class RuleChecker:
                 return self.error(node.span, message, "a condition on the state goes before `on`")
         return term
 
+    def terminal(self, nodes: Sequence[syntax.Terminal], nowhere: Span) -> Term:
+        conditions = [self.resolver.expect(n.condition, self.context, "bool") for n in nodes]
+        for node, condition in zip(nodes, conditions, strict=True):
+            state = {s.variable for s in self.symbols.values() if s.role == "variable"}
+            if any(s.variable not in state and s.variable.kind != "real" for s in condition.reads):
+                what = "an action" if self.scope == "world" else "a label"
+                help = "add a state that this step leads to, and make that terminal"
+                self.error(node.condition.span, f"a state is terminal, but this reads {what}", help)
+        return terms.apply("or", conditions, nodes[0].span if nodes else nowhere)
+
     def _outcome(self, node: syntax.Outcome, rule: syntax.Rule) -> Outcome:
         probability: Term | None = terms.constant(1, node.span)
         if isinstance(node.probability, syntax.Else):
@@ -70,9 +81,12 @@ class RuleChecker:
 
     def _reward(self, node: syntax.Reward) -> Reward | None:
         if self.scope == "world":
-            help = "declare a label for this event, and pay for it in `machine`"
-            self.error(node.span, "only the machine can pay a `reward`", help)
+            help = "declare it on a line of its own, as in `reward 1 if next(x) == 3 else 0`"
+            self.error(node.span, "a rule of the world cannot pay a `reward`", help)
             return None
+        return self.reward(node, self.context)
+
+    def reward(self, node: syntax.Reward, context: Context) -> Reward:
         amount = node.amount
         name = amount.function.text if isinstance(amount, syntax.Call) else "constant"
         arguments: Sequence[syntax.Expression] = [amount]
@@ -83,7 +97,7 @@ class RuleChecker:
                 self.error(amount.span, message, f"write `{name}({', '.join(wanted)})`")
         else:
             name = "constant"
-        parameters = [self.resolver.expect(x, self.context, "real") for x in arguments]
+        parameters = [self.resolver.expect(x, context, "real") for x in arguments]
         return Reward(name, tuple(parameters), amount.span)
 
     def updates(self, effects: Sequence[syntax.Effect], context: Context) -> tuple[Update, ...]:

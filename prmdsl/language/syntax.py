@@ -130,3 +130,15 @@ class Block(Node):
     """`transitions`, `labels` or `machine`. Its span is that keyword."""
 
     entries: tuple[Node, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting(Node):
+    """`discount` or `horizon`. Its span is that keyword."""
+
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Terminal(Node):
+    condition: Expression

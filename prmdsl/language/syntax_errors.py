@@ -10,7 +10,7 @@ from lark import Token
 
 from prmdsl.language.builder import span_of
 from prmdsl.language.diagnostics import Source, Span
-from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, NEWLINE, SOFT_KEYWORDS
+from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, LINE_WORDS, NEWLINE, SOFT_KEYWORDS
 from prmdsl.support.errors import nearest
 
 COMMENT_HELP = "a comment starts with `#`; `//` divides and rounds down"
@@ -181,10 +181,22 @@ def _other_habits(failure: Failure) -> Mistake | None:
     if not index and token in ("and", "or", "if", "else") and failure.following not in (":", "="):
         help = "to continue an expression on the next line, put it inside parentheses"
         return Mistake(failure.span(), f"a line cannot start with `{token}`", help)
+    if (
+        index == 1
+        and failure.block
+        and line[0] in LINE_WORDS
+        and "->" not in line
+        and ":" not in line
+    ):
+        message = f"`{line[0]}` cannot stand inside `{failure.block}`"
+        if line[0].type == "NAME":
+            return Mistake(failure.span(0), message, "move it out of this block")
     may_start = failure.block in (None, "machine") and "on" not in line
-    if may_start and index == 1 and line[0] == "start" and token in ("=", ":"):
+    if may_start and index == 1 and line[0] in ("start", *LINE_WORDS) and token in ("=", ":"):
         rest = failure.span(2, len(line) - 2).excerpt if len(line) > 3 else "..."
-        return Mistake(failure.span(), f"no `{token}` follows `start`", f"write `start {rest}`")
+        return Mistake(
+            failure.span(), f"no `{token}` follows `{line[0]}`", f"write `{line[0]} {rest}`"
+        )
     return None
 
 
@@ -284,7 +296,7 @@ def _misplaced_line(failure: Failure) -> Mistake | None:
     if failure.index:
         return None
     if failure.block:
-        if token in (*DECLARATIONS, "states"):
+        if token in (*DECLARATIONS, "states", "reward"):
             message = f"`{token}` cannot stand inside `{failure.block}`"
             return Mistake(failure.span(), message, "move it out of this block")
         return None
@@ -293,8 +305,10 @@ def _misplaced_line(failure: Failure) -> Mistake | None:
     if "->" in failure.line or token == "states":
         where = "`machine { }`" if token == "states" else "`transitions { }` or `machine { }`"
         return Mistake(failure.span(), "this line is outside any block", f"move it inside {where}")
-    meant = {"const": "param", "formula": "let"}.get(token) or nearest(token, DECLARATIONS)
-    help = f"did you mean `{meant}`?" if meant else "one starts with " + ", ".join(DECLARATIONS)
+    words = (*DECLARATIONS, "reward", *LINE_WORDS)
+    meant = {"const": "param", "formula": "let", "gamma": "discount"}.get(token)
+    meant = meant or nearest(token, words)
+    help = f"did you mean `{meant}`?" if meant else "one starts with " + ", ".join(words)
     return Mistake(failure.span(), f"expected a declaration, found `{token[:40]}`", help)
 
 

@@ -11,6 +11,8 @@ DECLARATIONS = (
     *("include", "param", "let", "observations", "actions", "map", "start"),
     *("transitions", "labels", "machine"),
 )
+# These start a declaration, and are names anywhere else.
+LINE_WORDS = ("discount", "horizon", "terminal")
 KEYWORDS = SOFT_KEYWORDS | {
     *DECLARATIONS,
     *("states", "on", "reward", "if", "else", "and", "or", "not", "any", "true", "false", "bool"),
@@ -56,13 +58,26 @@ def _significant(tokens: list[Token]) -> Iterator[Token]:
         yield waiting or tokens[-1]
 
 
+def _find_keywords(line: list[Token], block: list[str]) -> None:
+    """Only where the name would be a syntax error, so that no word need be reserved."""
+    first = line[0]
+    in_machine = first == "terminal" and block == ["machine"]
+    is_declaration = not block or in_machine
+    if first in LINE_WORDS and is_declaration and "on" not in line and "->" not in line:
+        first.type = first.upper()
+
+
 class LineEnds(PostLex):
     """Leaves one line end after each logical line. The text must end with a newline."""
 
     always_accept = ("STRAY",)
 
     def process(self, stream: Iterator[Token]) -> Iterator[Token]:
-        return _significant(list(stream))
+        block: list[str] = []
+        for line in logical_lines(_significant(list(stream))):
+            _find_keywords(line, block)
+            block = block[:-1] if line[0] == "}" else block + line[:1] * (line[-2] == "{")
+            yield from line
 
 
 def logical_lines(tokens: Iterator[Token]) -> list[list[Token]]:

@@ -8,6 +8,7 @@ class Entry(NamedTuple):
 
     home: str
     description: str
+    takes_returns: bool = False
 
 
 LEARNERS = {
@@ -18,16 +19,25 @@ LEARNERS = {
     "ucrl-prm-l1-nested": Entry(
         "counting.ucrl:PrmL1Nested", "ours: the paper's L1 sets, nested optimism"
     ),
-    "ucrl-prm-kl": Entry("counting.ucrl:PrmKL", "ours: KL sets, nested optimism, with a guarantee"),
+    "ucrl-prm-kl": Entry(
+        "counting.ucrl:PrmKL", "ours: KL sets, nested optimism, with a guarantee", True
+    ),
     "ucrl-rm-l1": Entry("counting.ucrl:RmL1", "the paper's, told the machine: L1 sets"),
     "ucrl-rm-b": Entry("counting.ucrl:RmB", "the paper's, told the machine: Bernstein sets"),
-    "ucrl-rm-kl": Entry("counting.ucrl:RmKL", "ours, told the machine: KL sets"),
+    "ucrl-rm-kl": Entry("counting.ucrl:RmKL", "ours, told the machine: KL sets", True),
     "ucrl2": Entry("counting.ucrl:FlatL1", "baseline, blind to the structure: L1 sets"),
     "ucrl2-b": Entry("counting.ucrl:FlatB", "baseline, blind to the structure: Bernstein sets"),
-    "ucrl2-kl": Entry("counting.ucrl:FlatKL", "baseline, blind to the structure: our KL sets"),
-    "psrl-prm": Entry("counting.posterior:PsrlPrm", "ours: posterior sampling, with no guarantee"),
+    "ucrl2-kl": Entry(
+        "counting.ucrl:FlatKL", "baseline, blind to the structure: our KL sets", True
+    ),
+    "psrl-prm": Entry(
+        "counting.posterior:PsrlPrm", "ours: posterior sampling, with no guarantee", True
+    ),
 }
-DEFAULT_LEARNERS = ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl")
+DEFAULT_LEARNERS = {
+    "average": ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"),
+    "return": ("ucrl-prm-kl", "psrl-prm"),
+}
 CAPPED_PLANS = (
     "planning hit its cap on sweeps before reaching its precision: the model mixes slowly"
 )

@@ -29,6 +29,7 @@ def build(
     unknown_rewards: bool,
     tau: sparse.csr_array | None,
 ) -> Any:
+    spec.require_fit(structure.objective)
     kind = spec.learner_class()
     knowledge, shape = knowledge_of(kind), (structure.relevant.size, structure.machine_states)
     if knowledge == "machine" and getattr(tau, "shape", None) != shape:

@@ -8,7 +8,7 @@ from prmdsl.support.arrays import Floats, Ints
 class Learner(Protocol):
     """Its class is called with a Structure, a NumPy Generator, and its options as keywords.
 
-    It may have `policy` and `episodes`, and its class may have `knowledge`.
+    It may have `policy`, `reset` and `episodes`, and its class may have `knowledge`.
     """
 
     def act(self, q: int, o: int) -> int: ...

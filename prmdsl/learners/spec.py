@@ -12,10 +12,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+from prmdsl.language.objective import Objective
 from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.failures import blaming
 from prmdsl.learners.shipping import Shipment, ship_file, ship_module
-from prmdsl.support.errors import InputError, suggest
+from prmdsl.support.errors import InputError, listing, suggest
 
 # The text of `-a`, a class, or a `functools.partial` of a class with keywords.
 LearnerLike: TypeAlias = str | Callable[..., Any]
@@ -90,6 +91,14 @@ class LearnerSpec:
             hint = suggest(self.stem, own, "learners in it")
             raise InputError(f"{members['__file__']} has no class `{self.stem}`; {hint}")
         return members[self.stem]
+
+    def require_fit(self, objective: Objective) -> None:
+        if self.home is None and objective.is_return and not LEARNERS[self.stem].takes_returns:
+            fitting = listing((name for name, entry in LEARNERS.items() if entry.takes_returns), 20)
+            raise InputError(
+                f"`{self.stem}` is defined only for the average reward, and this model has a "
+                f"return; the learners for it are {fitting}"
+            )
 
     def check(self) -> None:
         """Finds before any run what would fail in every one."""

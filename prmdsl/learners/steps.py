@@ -23,6 +23,8 @@ def checked_state(known: Structure, q: int, o: int, prefix: str = "") -> int:
     state = int(known.state_of[int(q), int(o)])
     if state < 0:
         raise InputError(f"({prefix}q={q}, {prefix}o={o}) is not a state that a run can reach")
+    if not prefix and known.terminal[int(q), int(o)]:
+        raise InputError(f"(q={q}, o={o}) is terminal, so no step starts there")
     return state
 
 
@@ -33,6 +35,8 @@ def check_step(
     state, following = checked_state(known, q, o), checked_state(known, next_q, next_o, "next_")
     _check_index("a", a, known.actions)
     q, o, a, next_q, next_o = map(int, (q, o, a, next_q, next_o))
+    if not known.available[o, a]:
+        raise InputError(f"action {a} is not available in observation {o}")
     if known.closed[state] and not known.closed[following]:
         raise InputError(f"no step leads back to the transient state (q={next_q}, o={next_o})")
     label, tau = known.label(o, a, next_o), known.machine_transitions
@@ -40,7 +44,7 @@ def check_step(
     if known.impossible[q, label]:
         raise InputError(f"the step {step} gives a label that the machine cannot take")
     if not known.relevant[q, label]:
-        if next_q != q or (not known.rewards_known and reward != 0):
+        if next_q != q or (reward != 0 and not known.rewards_known and not known.world_pays):
             raise InputError(f"no rule fires on the step {step}, so the machine stays and pays 0")
     elif tau is not None:
         row = q * known.labels + label

@@ -1,20 +1,22 @@
 """Builds a learner's view: the labels of every step, possible or not, and the machine on them."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
+from prmdsl.compiler.evaluation import Evaluator
 from prmdsl.compiler.firing import NO_RULE
 from prmdsl.compiler.product import fire_machine, machine_indices
-from prmdsl.compiler.rewards import NORMAL
+from prmdsl.compiler.rewards import Payments, evaluate_reward
 from prmdsl.compiler.tables import Machine, Product, World
 from prmdsl.compiler.world import classify_labels, world_evaluator
-from prmdsl.language.program import Program
+from prmdsl.language.program import Program, Reward
 from prmdsl.language.terms import Term
 from prmdsl.model.label_table import LabelTable, TableBuilder
 from prmdsl.model.structure import Structure
-from prmdsl.support.arrays import Ints, Mask, distinct, distinct_rows
+from prmdsl.support.arrays import Floats, Ints, Mask, distinct, distinct_rows, owners
 from prmdsl.support.errors import PrmdslError
 
 LARGEST_TABLE = 50_000_000
@@ -39,45 +41,76 @@ def _present_parts(term: Term) -> Iterator[Term]:
         yield term
 
 
-def _kinds_of_pair(program: Program, world: World) -> tuple[Ints, Ints, Ints]:
-    """Pairs (o, a) that agree on all that the labels read of the present are of one kind.
+def _classes_of_pair(program: Program, world: World) -> tuple[Ints, Ints, Ints]:
+    """Pairs (o, a) that agree on all that the labels read of the present are of one class.
 
-    Gives an example of each kind, the kind of each pair, and a tour of the kinds in small steps.
+    Gives an example of each class, the class of each pair, and a tour of them in small steps.
     """
     evaluator = world_evaluator(program, world.states)
-    parts = [part for label in program.labels for part in _present_parts(label.condition)]
-    columns = [evaluator.everywhere(part) for part in parts] or [np.zeros(len(evaluator.rows))]
-    examples, kind = distinct_rows(np.column_stack(columns))
+    terms = [label.condition for label in program.labels]
+    terms += [term for reward in program.rewards if reward.reads_next for term in reward.parameters]
+    parts = [part for term in terms for part in _present_parts(term)]
+    columns = [np.nan_to_num(evaluator.everywhere(p)) for p in parts] or [
+        np.zeros(len(evaluator.rows))
+    ]
+    examples, class_of = distinct_rows(np.column_stack(columns))
     # A column with few values, such as an action, may change every label, so it steps least often.
     columns.sort(key=lambda column: len(distinct(column)[0]))
-    return examples, kind, distinct_rows(np.column_stack(columns)[examples])[0]
+    return examples, class_of, distinct_rows(np.column_stack(columns)[examples])[0]
 
 
-def _label_table(program: Program, world: World) -> tuple[LabelTable, Mask]:
-    """The table, and the sets of propositions that its labels index."""
-    if not program.reads_next:
+def _mean_of(rewards: list[Reward], evaluator: Evaluator) -> Floats:
+    """It is NaN where a reward is faulty."""
+    means = np.zeros(len(evaluator.rows))
+    with np.errstate(all="ignore"):
+        return sum((evaluate_reward(r, evaluator, evaluator.rows).means for r in rewards), means)
+
+
+def _label_table(program: Program, world: World) -> tuple[LabelTable, Mask, Floats]:
+    """The table of the kinds of step, and for each kind its propositions and its reward."""
+    paying = [reward for reward in program.rewards if reward.reads_next]
+    if not program.reads_next and not paying:
         label, sets = classify_labels(program, world_evaluator(program, world.states))
-        return LabelTable.without_next(label.reshape(-1, world.actions), len(sets)), sets
-    examples, kind_of, tour = _kinds_of_pair(program, world)
-    count, cause = len(world.states), "as its labels compare `next` with the present state"
+        table = LabelTable.without_next(label.reshape(-1, world.actions), len(sets))
+        return table, sets, np.zeros(len(sets))
+    # A step that cannot happen may have any reward, or none. It must not be a lure.
+    real = owners(world.transitions.indptr), world.transitions.indices
+    real_means = _mean_of(paying, world_evaluator(program, world.states, *real))
+    low, high = real_means.min(), real_means.max()
+    examples, class_of, tour = _classes_of_pair(program, world)
+    count = len(world.states)
+    cause = f"as its {'rewards' if paying else 'labels'} compare `next` with the present state"
     _check_size(f"steps labelled, {cause}", len(examples) * count, MOST_STEPS_TO_LABEL)
     builder, vector_of = TableBuilder(count), np.zeros_like(examples)
-    labels: dict[bytes, int] = {}
-    first_kind: dict[bytes, int] = {}
-    for kind in tour.tolist():
-        pair = np.full(count, examples[kind])
+    kinds: dict[tuple[bytes, float], int] = {}
+    first_class: dict[tuple[bytes, float], int] = {}
+    for class_ in tour.tolist():
+        pair = np.full(count, examples[class_])
         steps = world_evaluator(program, world.states, pair, np.arange(count))
-        label, sets = classify_labels(program, steps)
-        names = [propositions.tobytes() for propositions in sets]
-        first_kind |= {name: min(kind, first_kind.get(name, kind)) for name in names}
-        numbers = np.array([labels.setdefault(name, len(labels)) for name in names], np.int32)
-        vector_of[kind] = builder.add(numbers[label])
+        kind, sets = classify_labels(program, steps)
+        means = np.zeros(len(sets))
+        if paying:
+            means = np.nan_to_num(_mean_of(paying, steps), nan=low).clip(low, high)
+            some, finer = distinct_rows(np.column_stack([kind, means]))
+            kind, sets, means = finer, sets[kind[some]], means[some]
+        names = list(zip((row.tobytes() for row in sets), means.tolist(), strict=True))
+        first_class |= {name: min(class_, first_class.get(name, class_)) for name in names}
+        numbers = np.array([kinds.setdefault(name, len(kinds)) for name in names], np.int32)
+        vector_of[class_] = builder.add(numbers[kind])
         _check_size(f"or more stored labels, {cause}", builder.stored, LARGEST_TABLE)
     # What a seed gives `psrl-prm` depends on the order of the labels, so the tour must not set it.
-    names = sorted(labels, key=lambda name: (first_kind[name], name))
-    final_label = np.argsort([labels[name] for name in names])
-    table = builder.finish(vector_of[kind_of].reshape(-1, world.actions), final_label)
-    return table, np.frombuffer(b"".join(names), bool).reshape(len(names), -1)
+    names = sorted(kinds, key=lambda name: (first_class[name], name))
+    final_kind = np.argsort([kinds[name] for name in names])
+    table = builder.finish(vector_of[class_of].reshape(-1, world.actions), final_kind)
+    sets = np.array([np.frombuffer(name[0], bool) for name in names])
+    return table, sets, np.array([name[1] for name in names])
+
+
+def _labels_of(kind_sets: Mask) -> tuple[Mask, Ints]:
+    """The distinct sets of propositions, in the order of the kinds, and each kind's."""
+    numbers: dict[bytes, int] = {}
+    label = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in kind_sets])
+    return kind_sets[np.unique(label, return_index=True)[1]], label
 
 
 def learners_view(
@@ -87,7 +120,8 @@ def learners_view(
 
     A row of tau falls short of 1 by what leads to machine states that no run reaches.
     """
-    label_table, label_sets = _label_table(program, world)
+    label_table, kind_sets, reward_of_kind = _label_table(program, world)
+    label_sets, label_of_kind = _labels_of(kind_sets)
     shape = len(machine.states), len(label_sets)
     _check_size("pairs of a machine state and a label", shape[0] * shape[1], LARGEST_TABLE)
     _check_size(
@@ -102,19 +136,29 @@ def learners_view(
     kept = target[sound] >= 0
     tau = (probability[kept], (row[kept], target[sound][kept]))
     means = np.bincount(row, probability * branches.rewards.take(sound).means, len(pairs))
-    lows, highs = machine.rewards.ends
+    parts = [Payments.of(len(machine.target), [machine.rewards]), *filter(None, [world.payments])]
+    plain = [reward for reward in program.rewards if not reward.reads_next]
+    world_rewards = _mean_of(plain, world_evaluator(program, world.states))
     structure = Structure(
         observations=len(world.states),
         actions=world.actions,
         machine_states=shape[0],
+        objective=program.objective,
+        available=world.available,
+        terminal_observation=world.terminal,
+        terminal_machine_state=machine.terminal,
         label_table=label_table,
+        label_of_kind=label_of_kind,
+        reward_of_kind=reward_of_kind,
+        world_rewards=np.where(world.available, world_rewards.reshape(-1, world.actions), 0),
+        world_pays=bool(program.rewards),
         label_names=program.label_names(label_sets),
-        relevant=((rule != NO_RULE) & ~impossible).reshape(shape),
+        relevant=((rule != NO_RULE) & ~impossible).reshape(shape) & ~machine.terminal[:, None],
         impossible=impossible.reshape(shape),
         mean_rewards=means.astype(float).reshape(shape),
-        lowest_reward=float(lows.min()),
-        highest_reward=float(highs.max()),
-        reward_noise=float(machine.rewards.second[machine.rewards.kind == NORMAL].max(initial=0)),
+        lowest_reward=sum(float(part.ends[0].min()) for part in parts),
+        highest_reward=sum(float(part.ends[1].max()) for part in parts),
+        reward_noise=math.hypot(*(part.noise for part in parts)),
         machine_state=product.machine_state,
         observation=product.observation,
         closed=closed,

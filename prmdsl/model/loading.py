@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,35 +14,54 @@ from prmdsl.compiler.communication import decide
 from prmdsl.compiler.faults import FaultLog
 from prmdsl.compiler.lints import lint
 from prmdsl.compiler.product import assemble_product, compile_product
+from prmdsl.compiler.returns import check_total
 from prmdsl.compiler.world import compile_world
 from prmdsl.language import limits
 from prmdsl.language.checker import Checkable
 from prmdsl.language.diagnostics import Diagnostic, ModelError, Report, Source
 from prmdsl.language.includes import gather
+from prmdsl.language.objective import checked_discount, checked_horizon
 from prmdsl.model.model import Model
 from prmdsl.support.errors import InputError, whole_number
 from prmdsl.support.files import PathLike, read_text, tidy
 
 
 def load(
-    path: PathLike, params: Mapping[str, float] | None = None, *, max_states: int = limits.STATES
+    path: PathLike,
+    params: Mapping[str, float] | None = None,
+    *,
+    max_states: int = limits.STATES,
+    discount: float | None = None,
+    horizon: int | None = None,
 ) -> Model:
     """Compiles a `.prm` file. Raises ModelError with every mistake that it finds."""
     try:
         text = read_text(path, limits.FILE_BYTES)
     except InputError as error:
         raise ModelError([Diagnostic("error", str(error), str(path))]) from None
-    return _compile(Source(str(path), text), Path(path), params, max_states)
+    settings = _settings(discount, horizon)
+    return _compile(Source(str(path), text), Path(path), params, settings, max_states)
 
 
 def loads(
-    text: str, params: Mapping[str, float] | None = None, *, max_states: int = limits.STATES
+    text: str,
+    params: Mapping[str, float] | None = None,
+    *,
+    max_states: int = limits.STATES,
+    discount: float | None = None,
+    horizon: int | None = None,
 ) -> Model:
     """Compiles a model's text. Its includes are relative to the current folder."""
     if len(text) > limits.FILE_BYTES:
         message = f"the text is larger than the limit of {limits.FILE_BYTES >> 20} MB"
         raise ModelError([Diagnostic("error", message, "<text>")])
-    return _compile(Source("<text>", tidy(text)), None, params, max_states)
+    settings = _settings(discount, horizon)
+    return _compile(Source("<text>", tidy(text)), None, params, settings, max_states)
+
+
+def _settings(discount: float | None, horizon: int | None) -> dict[str, Any]:
+    settings: dict[str, Any] = {} if discount is None else {"discount": checked_discount(discount)}
+    return settings if horizon is None else settings | {"horizon": checked_horizon(horizon)}
 
 
 def _override(name: str, value: object) -> bool | int | float:
@@ -70,7 +90,11 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @_without_garbage_collection()
 def _compile(
-    source: Source, path: Path | None, params: Mapping[str, float] | None, max_states: int
+    source: Source,
+    path: Path | None,
+    params: Mapping[str, float] | None,
+    settings: dict[str, Any],
+    max_states: int,
 ) -> Model:
     max_states = whole_number("max_states", max_states, 1, 2**31 - 1)
     try:
@@ -80,7 +104,7 @@ def _compile(
     report = Report()
     log = FaultLog(report)
     try:
-        text = Checkable(source, gather(source, path, report), overrides)
+        text = Checkable(source, gather(source, path, report), overrides, settings)
         program = text.check(report)
         world = compile_world(program, max_states, log)
         machine, machine_state, observation = compile_product(program, world, max_states, log)
@@ -88,7 +112,12 @@ def _compile(
         raise ModelError(dict.fromkeys([*report.diagnostics, *error.diagnostics])) from None
     report.raise_errors()
     product = assemble_product(program, world, machine, machine_state, observation, max_states)
-    communication, closed = decide(program, world, machine, product, report)
+    communication, closed = None, np.ones(len(product.terminal), bool)
+    if not program.objective.is_return:
+        communication, closed = decide(program, world, machine, product, report)
+    elif program.objective.is_total:
+        check_total(program, world, machine, product, report)
+        report.raise_errors()
     lint(program, world, machine, product, report)
     name = path.name if path else source.name
     return Model(

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 from dataclasses import dataclass
 
@@ -15,8 +16,8 @@ from prmdsl.language.diagnostics import Diagnostic, ModelError
 from prmdsl.language.program import Program
 from prmdsl.model.labelling import learners_view
 from prmdsl.model.structure import Structure
-from prmdsl.support.arrays import Mask
-from prmdsl.support.errors import OverwriteError
+from prmdsl.support.arrays import Array, Mask
+from prmdsl.support.errors import InputError, OverwriteError
 from prmdsl.support.files import PathLike, printable, same_file
 from prmdsl.support.summary import Summarised
 
@@ -27,7 +28,7 @@ class Model(Summarised):
 
     name: str
     product: Product
-    communication: Communication
+    communication: Communication | None
     diagnostics: tuple[Diagnostic, ...]
     program: Program
     world: World
@@ -38,6 +39,18 @@ class Model(Summarised):
     def require_other_file(self, output: PathLike) -> None:
         if any(same_file(output, file) for file in self.text.parsed.files):
             raise OverwriteError(f"writing {output} would overwrite the model")
+
+    @property
+    def objective(self) -> str:
+        return self.program.objective.name
+
+    @property
+    def discount(self) -> float:
+        return self.program.objective.discount
+
+    @property
+    def horizon(self) -> int | None:
+        return self.program.objective.horizon
 
     @property
     def params(self) -> dict[str, bool | int | float]:
@@ -80,9 +93,14 @@ class Model(Summarised):
         if self.communication == "not communicating":
             raise ModelError(d for d in self.diagnostics if d.severity == "error")
 
+    def require_steps(self) -> None:
+        if self.product.terminal[self.product.initial.states].any():
+            raise InputError(f"{self.name} can start in a terminal state, where no step is taken")
+
     @functools.cached_property
     def _learners_view(self) -> tuple[Structure, sparse.csr_array]:
         self.require_communication()
+        self.require_steps()
         return learners_view(self.program, self.world, self.machine, self.product, self.closed)
 
     @property
@@ -119,8 +137,17 @@ class Model(Summarised):
         )
         for integers in (*rows, *pairs):
             digest.update(integers.astype("<i8").tobytes())
-        for reals in (world.transitions.data, machine.probability, *machine.rewards[1:]):
-            fraction, exponent = np.frexp(reals)  # The last bits may differ between machines.
+        tables: list[Array] = [world.transitions.data, machine.probability, *machine.rewards[1:]]
+        # What a model of format 1 cannot have goes in only where it is there.
+        if self.program.objective.is_return:
+            digest.update(json.dumps([self.discount, self.horizon]).encode())
+            tables += [world.terminal, machine.terminal]
+        if world.payments:
+            tables += [world.payments.sure, *itertools.chain.from_iterable(world.payments.random)]
+        if len(self.product.initial.states) > 1:
+            tables += [self.product.initial.states, self.product.initial.probability]
+        for reals in tables:
+            fraction, exponent = np.frexp(reals.astype(float))  # Last bits differ between machines.
             digest.update(np.ldexp(fraction.round(12) + 0.0, exponent).astype("<f8").tobytes())
         return digest.hexdigest()
 
@@ -131,4 +158,5 @@ class Model(Summarised):
                 f"{k} = {str(v).lower()}" for k, v in self.params.items()
             )
         facts |= {name.replace("_", " "): f"{size:,}" for name, size in self.sizes.items()}
-        return facts | {"communication": self.communication}
+        facts["objective"] = str(self.program.objective)
+        return facts | ({"communication": self.communication} if self.communication else {})

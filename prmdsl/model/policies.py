@@ -1,84 +1,185 @@
-"""Policies: an action index for each product state, and the files that store them by name."""
+"""Policies, and the files that store them by name."""
 
 import json
 import os
+import re
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from prmdsl.model.model import Model
-from prmdsl.support.arrays import Ints
+from prmdsl.model.step_policy import StepPolicy
+from prmdsl.support.arrays import Array, Floats, Ints, Mask, any_in_row, owners
 from prmdsl.support.errors import InputError, suggest
 from prmdsl.support.files import PathLike, read_json, split_part, write_text
 
-FORMAT = 1
-# A saved run is read as a policy too.
+# An action for each product state, or one for each step and state.
+Deterministic: TypeAlias = Ints | StepPolicy
+# Or else the chances of the actions, of shape (S, A).
+Policy: TypeAlias = Deterministic | Floats
+
+# Format 2 is written only for a policy that depends on the step. A saved run is read here too.
 _NEWEST_FORMAT = 2
 _PARTS = ("policy", "best_guess")
 
 
-def checked_policy(model: Model, policy: object) -> Ints:
-    states, actions = model.product.rewards.shape
-    array = np.asarray(policy if isinstance(policy, list | tuple | np.ndarray) else [None])
-    if array.shape != (states,) or array.dtype.kind not in "iu":
-        raise InputError(f"a policy for {model.name} is an array of {states:,} action indices")
-    if array.min() < 0 or array.max() >= actions:
-        raise InputError(f"a policy for {model.name} takes actions from 0 to {actions - 1}")
-    return array.astype(np.int64)
+def is_stochastic(policy: Policy) -> bool:
+    return isinstance(policy, np.ndarray) and policy.dtype.kind == "f"
 
 
-def by_name(model: Model, policy: Ints) -> dict[str, dict[str, str]]:
-    """`table[machine state][observation]` is the action."""
-    table: dict[str, dict[str, str]] = {}
-    for state, action in enumerate(policy.tolist()):
+def uniform_policy(available: Mask) -> Floats:
+    return np.asarray(available / available.sum(axis=1, keepdims=True).clip(min=1))
+
+
+def checked_policy(model: Model, policy: object) -> Policy:
+    try:
+        return fitting(policy, model.product.available, model.horizon)
+    except InputError as error:
+        raise InputError(f"a policy for {model.name} {error}") from None
+
+
+def fitting(policy: object, available: Mask, horizon: int | None) -> Policy:
+    """What a policy does in a terminal state does not matter. An error's text lacks its subject."""
+    states, actions = available.shape
+    if not isinstance(policy, StepPolicy):
+        try:
+            array = np.asarray(policy if isinstance(policy, list | tuple | np.ndarray) else [None])
+        except ValueError:
+            array = np.zeros(0)
+        is_whole = array.dtype.kind in "iu"
+        if is_whole and array.shape == (horizon, states) and array.min() >= 0:
+            policy = StepPolicy.of(array.astype(np.int64))
+        elif array.shape == (states, actions) and array.dtype.kind in "iufb":
+            return _distributions(array.astype(float), available)
+        elif is_whole and array.shape == (states,):
+            _check_actions(np.arange(states), array, available)
+            return np.where(any_in_row(available), array, 0).astype(np.int64)
+    if not isinstance(policy, StepPolicy) or policy.shape != (horizon, states):
+        by_step = f", of shape ({horizon}, {states}) with an action for each step," * bool(horizon)
+        raise InputError(
+            f"is an array of {states:,} action indices{by_step} or of shape ({states}, {actions}) "
+            "with their chances"
+        )
+    _check_actions(owners(policy.starts), policy.action, available)
+    return policy
+
+
+def _check_actions(state: Ints, action: Array, available: Mask) -> None:
+    if action.min() < 0 or action.max() >= available.shape[1]:
+        raise InputError(f"takes actions from 0 to {available.shape[1] - 1}")
+    for index in np.flatnonzero(any_in_row(available)[state] & ~available[state, action])[:1]:
+        raise InputError(
+            f"cannot take action {action[index]} in state {state[index]}: it is not available"
+        )
+
+
+def _distributions(chances: Floats, available: Mask) -> Floats:
+    live = any_in_row(available)
+    chances = np.where(live[:, None], chances, 0)
+    sums = chances.sum(axis=1)
+    # The tolerance suits the softmax of a network in 32 bits.
+    for state in np.flatnonzero(live & ~((np.abs(sums - 1) <= 1e-5) & (chances >= 0).all(axis=1))):
+        raise InputError(f"needs chances that sum to 1, but row {state} is {chances[state]}")
+    state_of, action_of = np.nonzero(chances + ~live[:, None])
+    _check_actions(state_of, action_of, available)
+    return np.asarray(chances / np.where(live, sums, 1)[:, None])
+
+
+def by_name(model: Model, policy: Deterministic) -> dict[str, dict[str, Any]]:
+    """`table[machine state][observation]` is the action, or the action from each step on."""
+    table: dict[str, dict[str, Any]] = {}
+    names = model.action_names
+    for state in np.flatnonzero(~model.product.terminal).tolist():
         machine_state, observation = model.state_names(state)
-        table.setdefault(machine_state, {})[observation] = model.action_names[action]
+        entry: str | dict[str, str]
+        if isinstance(policy, StepPolicy):
+            changes = range(*policy.starts[state : state + 2])
+            entry = {str(policy.step[c]): names[policy.action[c]] for c in changes}
+            entry = entry if len(entry) > 1 else entry["0"]
+        else:
+            entry = names[policy[state]]
+        table.setdefault(machine_state, {})[observation] = entry
     return table
 
 
-def save_policy(model: Model, policy: Ints, path: PathLike) -> None:
+def deterministic(policy: Policy, use: str) -> Deterministic:
+    if is_stochastic(policy):
+        raise InputError(
+            f"{use} needs one action in each state; take the policy's `argmax(axis=1)`"
+        )
+    return policy  # type: ignore[return-value]
+
+
+def save_policy(model: Model, policy: Deterministic, path: PathLike) -> None:
     model.require_other_file(path)
+    policy = deterministic(checked_policy(model, policy), "a policy file")
     content = {
-        "format": FORMAT,
+        "format": 2 if isinstance(policy, StepPolicy) else 1,
         "model": model.name,
         "fingerprint": model.fingerprint,
-        "policy": by_name(model, checked_policy(model, policy)),
+        **({"horizon": policy.horizon} if isinstance(policy, StepPolicy) else {}),
+        "policy": by_name(model, policy),
     }
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
 
 
-def load_policy(model: Model, path: PathLike) -> Ints:
-    """Reads a policy file, the last policy of a saved run, or with `:best_guess` its best guess."""
-    path, part = split_part(path)
-    content, key = (
-        read_json(path, "a policy file", _NEWEST_FORMAT),
-        (part or "policy").replace("-", "_"),
-    )
+def _table_in(content: dict[str, Any], path: str, part: str | None) -> dict[tuple[str, str], Any]:
+    key = (part or "policy").replace("-", "_")
     if key not in _PARTS:
         raise InputError(f"{path} has no part `{part}`; {suggest(key, _PARTS, 'parts')}")
     table: Any = content.get(key)
     if table is None and key == "best_guess":
         raise InputError(f"{path} has no best guess: only a run saved since version 0.2.0 has one")
     if table is None and "best_guess" in content:
-        raise InputError(f"the learner of {path} had no `policy`; use {path}:best_guess")
+        raise InputError(f"the learner of {path} had no `policy` to save; use {path}:best_guess")
     if not isinstance(table, dict) or not all(isinstance(row, dict) for row in table.values()):
         raise InputError(f"{path} is damaged, or is not a policy file: it has no `policy` table")
-    chosen = {(q, o): action for q, row in table.items() for o, action in row.items()}
-    misfit = f"{os.fspath(path)} is damaged, or belongs to another model than {model.name}"
-    policy = np.zeros(len(model.closed), np.int64)
-    for state in range(len(policy)):
-        names = model.state_names(state)
-        if names not in chosen:
-            raise InputError(f"{misfit}: it has no action for the state ({', '.join(names)})")
-        action = chosen.pop(names)
-        if action not in model.action_names:
-            hint = suggest(str(action), model.action_names, "actions")
-            raise InputError(f"{misfit}: it takes the unknown action `{action}`; {hint}")
-        policy[state] = model.action_names.index(action)
-    for names in chosen:
-        raise InputError(f"{misfit}: it has the unknown state ({', '.join(names)})")
+    return {(q, o): action for q, row in table.items() for o, action in row.items()}
+
+
+def _changes(
+    model: Model, state: int, entry: Any, numbers: dict[str, int]
+) -> list[tuple[int, int, int]]:
+    """Each (state, step, action). An error's text lacks its subject."""
+    where = f"the state ({', '.join(model.state_names(state))})"
+    by_step, changes = entry if isinstance(entry, dict) else {"0": entry}, []
+    if "0" not in by_step:
+        raise InputError(f"has no action for {where}")
+    for step, action in by_step.items():
+        if not re.fullmatch(r"0|[1-9][0-9]{0,9}", step) or int(step) >= (model.horizon or 1):
+            raise InputError(f"has the step `{step}`, which is beyond this model's horizon")
+        if not isinstance(action, str) or action not in numbers:
+            hint = suggest(str(action), numbers, "actions")
+            raise InputError(f"takes the unknown action `{action}`; {hint}")
+        if not model.product.available[state, numbers[action]]:
+            raise InputError(f"takes `{action}` in {where}, where it is not available")
+        changes.append((state, int(step), numbers[action]))
+    return changes
+
+
+def load_policy(model: Model, path: PathLike) -> Deterministic:
+    """Reads a policy file, the last policy of a saved run, or with `:best_guess` its best guess."""
+    path, part = split_part(path)
+    content = read_json(path, "a policy file", _NEWEST_FORMAT)
+    chosen = _table_in(content, path, part)
+    changes: list[tuple[int, int, int]] = []
+    numbers = {name: number for number, name in enumerate(model.action_names)}
+    if content.get("horizon") not in (None, model.horizon):
+        raise InputError(f"{path} is for a horizon of {content['horizon']}; give that `--horizon`")
+    try:
+        for state, is_terminal in enumerate(model.product.terminal.tolist()):
+            entry = chosen.pop(model.state_names(state), {})
+            changes += [(state, 0, 0)] if is_terminal else _changes(model, state, entry, numbers)
+        for names in chosen:
+            raise InputError(f"has the unknown state ({', '.join(names)})")
+    except InputError as error:
+        misfit = f"{os.fspath(path)} is damaged, or belongs to another model than {model.name}"
+        raise InputError(f"{misfit}: it {error}") from None
     if content.get("fingerprint", model.fingerprint) != model.fingerprint:
         message = f"{path} has this model's states, but was made for other probabilities or rewards"
-        warnings.warn(message, stacklevel=2)
-    return policy
+        warnings.warn(f"{message}, or another objective", stacklevel=2)
+    states, step, action = np.array(changes, np.int64).T
+    if model.horizon and (step.any() or content.get("horizon")):
+        return StepPolicy.of_changes(model.horizon, states, step, action)
+    return np.asarray(action.copy())

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from prmdsl.language.objective import Objective
 from prmdsl.model.label_table import LabelTable
 from prmdsl.support.arrays import Floats, Index, Ints, Mask
 from prmdsl.support.errors import InputError
@@ -23,7 +24,18 @@ class Structure:
     observations: int
     actions: int
     machine_states: int
+    objective: Objective
+    # By (o, a). In a terminal observation no action is available.
+    available: Mask
+    terminal_observation: Mask
+    terminal_machine_state: Mask
+    # The table gives a step's kind: its label, with the mean of the rewards that read `next`.
     label_table: LabelTable
+    label_of_kind: Ints
+    reward_of_kind: Floats
+    # By (o, a), the mean of the world's other rewards; and whether the world pays at all.
+    world_rewards: Floats
+    world_pays: bool
     label_names: tuple[tuple[str, ...], ...]
     # By (q, label): a rule fires; that rule is faulty, so no run can meet it; its mean reward.
     relevant: Mask
@@ -56,11 +68,36 @@ class Structure:
             self,
             rewards_known=rewards_known,
             mean_rewards=hidden_unless(rewards_known, self.mean_rewards),
+            reward_of_kind=hidden_unless(rewards_known, self.reward_of_kind),
+            world_rewards=hidden_unless(rewards_known, self.world_rewards),
             product_rewards=hidden_unless(
                 rewards_known and knowledge == "flat", self.product_rewards
             ),
             machine_transitions=tau if knowledge == "machine" else None,
         )
+
+    @property
+    def discount(self) -> float:
+        return self.objective.discount
+
+    @property
+    def horizon(self) -> int | None:
+        return self.objective.horizon
+
+    @property
+    def episodic(self) -> bool:
+        return self.objective.is_return
+
+    @functools.cached_property
+    def terminal(self) -> Mask:
+        """By (q, o)."""
+        return np.asarray(self.terminal_machine_state[:, None] | self.terminal_observation)
+
+    @functools.cached_property
+    def product_available(self) -> Mask:
+        """By (s, a)."""
+        ended = self.terminal_machine_state[self.machine_state, None]
+        return np.asarray(self.available[self.observation] & ~ended)
 
     @property
     def states(self) -> int:
@@ -84,12 +121,15 @@ class Structure:
 
     def label(self, o: Index, a: Index, next_o: Index) -> Index:
         """The label of a step, whether or not the world can make it."""
-        return self.label_table.label(o, a, next_o)
+        label: Index = self.label_of_kind[self.label_table.label(o, a, next_o)]
+        return label
 
     def mean_reward(self, q: Index, o: Index, a: Index, next_o: Index) -> Floats | float:
         if not self.rewards_known:
             raise InputError("the mean rewards are unknown here; test `structure.rewards_known`")
-        reward: Floats | float = self.mean_rewards[q, self.label(o, a, next_o)]
+        kind = self.label_table.label(o, a, next_o)
+        from_world = self.world_rewards[o, a] + self.reward_of_kind[kind]
+        reward: Floats | float = self.mean_rewards[q, self.label_of_kind[kind]] + from_world
         return reward
 
     def step_machine(self, q: int, label: int, rng: np.random.Generator) -> int | None:

@@ -61,7 +61,7 @@ class Diagram:
         self.titles = [_wrapped((title,)) for title in state_titles(model)]
         self.edges = machine_edges(model)
         self.texts = [_wrapped(edge.lines) for edge in self.edges]
-        self.start = start_state(model)
+        self.start, self.terminal = start_state(model), model.machine.terminal
         halves = np.array([_half_size(title, _STATE_POINTS) for title in self.titles]) + 0.08
         sizes = [_half_size(text, _LABEL_POINTS) for text in self.texts]
         spacing = (
@@ -161,10 +161,17 @@ class Diagram:
     def draw(self, axes: Axes) -> None:
         axes.set(xlim=(self.low[0], self.high[0]), ylim=(self.low[1], self.high[1]))
         axes.set_axis_off()
-        for title, ((x, y), (wide, high)) in zip(self.titles, self.states, strict=True):
+        for title, ((x, y), (wide, high)), ends in zip(
+            self.titles, self.states, self.terminal, strict=True
+        ):
             style = "round,pad=0,rounding_size=0.1"
             box = FancyBboxPatch((x - wide, y - high), 2 * wide, 2 * high, style, fc="#F0F0F0")
             axes.add_patch(box)
+            if ends:
+                corner, style = (x - wide + 0.03, y - high + 0.03), style.replace("0.1", "0.07")
+                axes.add_patch(
+                    FancyBboxPatch(corner, 2 * wide - 0.06, 2 * high - 0.06, style, fill=False)
+                )
             axes.text(x, y, title, size=_STATE_POINTS, ha="center", va="center")
         _arrow(axes, self.entry, _COLOURS[0], 0.9)
         axes.plot(*self.entry[0], "o", color=_COLOURS[0], markersize=4)

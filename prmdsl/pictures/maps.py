@@ -1,48 +1,90 @@
 """A policy as arrows on the map: a panel for each machine state."""
 
+import math
 import textwrap
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
 from prmdsl.formats.edges import state_titles
 from prmdsl.language.grid import Grid
 from prmdsl.model.model import Model
-from prmdsl.planning.gain import induced_chain
-from prmdsl.support.arrays import Floats, Ints, distinct_rows, owners
+from prmdsl.support.arrays import Floats, Ints, Mask, distinct_rows, owners
 
 _WALL, _FLOOR, _MARK = "#4D4D4D", "#FFFFFF", "#FBE3B0"
-_VISITED, _UNVISITED = "#1A1A1A", "#BDBDBD"
+_VISITED, _UNVISITED, _END = "#1A1A1A", "#8C8C8C", "#B2182B"
+_SHADES = LinearSegmentedColormap.from_list("value", ["#FFFFFF", "#8FC3EA"])
+_MOST_CELLS = 250_000
+
+
+class Floor(NamedTuple):
+    """`position[o]` is the cell of an observation, and `others` the rest of its variables."""
+
+    grid: Grid
+    position: Ints
+    others: list[int]
+
+
+def floor_of(model: Model) -> Floor | None:
+    """The map, or else the cells that whole-number variables `x` and `y` reach."""
+    world = model.program.world
+    numbers = {v.name: index for index, v in enumerate(world.variables) if v.kind == "int"}
+    if not {"x", "y"} <= numbers.keys():
+        return None
+    axes = [numbers["x"], numbers["y"]]
+    position, others = (
+        model.world.states[:, axes],
+        [i for i in range(len(world.variables)) if i not in axes],
+    )
+    if world.grid:
+        return Floor(world.grid, position, others)
+    position = position - position.min(axis=0)
+    if math.prod((position.max(axis=0) + 1).tolist()) > _MOST_CELLS:
+        return None
+    cells = np.full(position.max(axis=0)[::-1] + 1, "#")
+    cells[position[:, 1], position[:, 0]] = "."
+    return Floor(Grid(cells, ()), position, others)
+
+
+def panels_of(model: Model, floor: Floor) -> tuple[list[str], Ints]:
+    """A title for each machine state and value of the other variables, and each state's panel.
+
+    One in which every state is terminal is left out, and those states get -1.
+    """
+    product, variables = model.product, model.program.world.variables
+    observed = model.world.states[product.observation][:, floor.others]
+    examples, panel = distinct_rows(np.column_stack([product.machine_state, observed]))
+    kept = np.bincount(panel, ~product.terminal) > 0
+    machine_titles = state_titles(model) if model.program.machine.variables else None
+    titles = [
+        ", ".join(
+            ([machine_titles[product.machine_state[s]]] if machine_titles else [])
+            + [variables[i].show(x) for i, x in zip(floor.others, observed[s], strict=True)]
+        )
+        for s in examples[kept]
+    ]
+    return titles, np.where(kept, kept.cumsum() - 1, -1)[panel]
 
 
 class PolicyPanels:
-    """Where the world has variables beside x and y, each of their values has its own panels."""
+    """`values` and `visited` are by product state. A value that is not finite has no shade."""
 
-    def __init__(self, model: Model, grid: Grid, policy: Ints) -> None:
-        self.model, self.grid, self.policy = model, grid, policy
-        observed = model.world.states[model.product.observation]
-        self.position = observed[:, :2]
-        examples, self.panel = distinct_rows(
-            np.column_stack([model.product.machine_state, observed[:, 2:]])
-        )
-        machine_titles, extras = state_titles(model), model.program.world.variables[2:]
-        self.titles = [
-            ", ".join(
-                [
-                    machine_titles[model.product.machine_state[s]],
-                    *(v.show(x) for v, x in zip(extras, observed[s, 2:], strict=True)),
-                ]
-            )
-            for s in examples
-        ]
-        self.visited = np.zeros(len(policy), bool)
-        self.visited[induced_chain(model.product, policy)[0]] = True
+    def __init__(
+        self, model: Model, floor: Floor, policy: Ints, values: Floats, visited: Mask
+    ) -> None:
+        self.model, self.grid, self.policy, self.visited = model, floor.grid, policy, visited
+        self.position = floor.position[model.product.observation]
+        self.titles, self.panel = panels_of(model, floor)
+        self.values = np.where(model.product.terminal | ~np.isfinite(values), np.nan, values)
+        shown = self.values[~np.isnan(self.values)]
+        self.limits = (shown.min(), shown.max()) if len(shown) else None
         transitions = model.world.transitions
         observation, self._action = np.divmod(owners(transitions.indptr), model.world.actions)
-        self._from = model.world.states[observation, :2]
-        self._step = model.world.states[transitions.indices, :2] - self._from
+        self._from = floor.position[observation]
+        self._step = floor.position[transitions.indices] - self._from
         self.directions = self._directions()
         self._walls = self._thin_walls()
 
@@ -52,7 +94,7 @@ class PolicyPanels:
         weighted = self._step.clip(-1, 1) * self.model.world.transitions.data[:, None]
         np.add.at(result, self._action, weighted)
         length = np.hypot(*result.T)[:, None]
-        clear = length > 0.1 * len(self.model.world.states)
+        clear = length > 0.1 * self.model.world.available.sum(axis=0)[:, None]
         result = np.where(clear, np.round(result / length.clip(min=1e-9)), 0)
         result[
             np.setdiff1d(np.arange(len(result)), np.unique(result, axis=0, return_index=True)[1])
@@ -61,9 +103,10 @@ class PolicyPanels:
 
     def _thin_walls(self) -> list[list[tuple[float, float]]]:
         """The borders between floor cells that no step crosses."""
-        segments = []
+        segments, goes_on = [], np.zeros_like(self.grid.floor)
+        goes_on[self._from[:, 1], self._from[:, 0]] = True
         for name, (dx, dy) in (("east", (1, 0)), ("south", (0, 1))):
-            blocked = self.grid.can_move(name)
+            blocked = self.grid.can_move(name) & (goes_on | np.roll(goes_on, (-dy, -dx), (0, 1)))
             for sign in (1, -1):
                 crossing = (self._step == (sign * dx, sign * dy)).all(axis=1)
                 x, y = (self._from[crossing] + min(sign, 0) * np.array([dx, dy])).T
@@ -74,9 +117,14 @@ class PolicyPanels:
 
     @property
     def caption(self) -> str:
-        text = (
-            "The action in each cell, by machine state. Grey: a cell that this policy never visits."
-        )
+        text = "The action in each cell. Grey: a cell that this policy never visits."
+        if self.limits:
+            what = "bias" if self.model.objective == "average" else "value"
+            text += " Shade: the {}, from {:.3g} (white) to {:.3g} (blue).".format(
+                what, *self.limits
+            )
+        if (self.model.product.terminal & (self.panel >= 0)).any():
+            text += " A cross: terminal."
         names = self.model.action_names
         numbered = [
             f"{i + 1} = {name}" for i, name in enumerate(names) if not self.directions[i].any()
@@ -89,10 +137,18 @@ class PolicyPanels:
         marked = np.isin(cells, self.grid.marks)
         borders = np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5
         shades = ListedColormap([_WALL, _FLOOR, _MARK])
+        lines: dict[str, Any] = {"edgecolors": "#00000018", "linewidth": min(0.3, points / 30)}
         kinds = self.grid.floor.astype(int) + marked
-        axes.pcolormesh(
-            *borders, kinds, cmap=shades, vmin=0, vmax=2, edgecolors="#00000018", linewidth=0.3
-        )
+        axes.pcolormesh(*borders, kinds, cmap=shades, vmin=0, vmax=2, **lines)
+        states = np.flatnonzero(self.panel == panel)
+        if self.limits:
+            values = np.full(cells.shape, np.nan)
+            values[self.position[states, 1], self.position[states, 0]] = self.values[states]
+            low, high = self.limits
+            axes.pcolormesh(*borders, values, cmap=_SHADES, vmin=low, vmax=high, **lines)
+        ends = self.model.product.terminal[states]
+        axes.plot(*self.position[states[ends]].T + 0.1, "x", color=_END, markersize=0.4 * points)
+        states = states[~ends]
         axes.add_collection(
             LineCollection(self._walls, colors=_WALL, linewidths=1.5, capstyle="projecting")
         )
@@ -106,7 +162,6 @@ class PolicyPanels:
                 color="#8A4B00",
                 va="top",
             )
-        states = np.flatnonzero(self.panel == panel)
         (x, y), action = self.position[states].T, self.policy[states]
         colours = np.where(self.visited[states], _VISITED, _UNVISITED)
         aside = 0.17 * marked[y, x]  # Makes room for the mark.

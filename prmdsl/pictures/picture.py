@@ -3,12 +3,18 @@
 import math
 import textwrap
 
+import numpy as np
+
 from prmdsl.formats.edges import CAPTION
 from prmdsl.model.model import Model
+from prmdsl.model.step_policy import StepPolicy
 from prmdsl.pictures.diagram import Diagram
 from prmdsl.pictures.figures import figure_file
-from prmdsl.pictures.maps import PolicyPanels
-from prmdsl.planning.gain import PolicyLike, fixed_policy
+from prmdsl.pictures.maps import PolicyPanels, floor_of, panels_of
+from prmdsl.planning import horizon as by_horizon
+from prmdsl.planning import returns
+from prmdsl.planning.chains import induced_chain
+from prmdsl.planning.solving import PolicyLike, fixed_policy, solve
 from prmdsl.support.errors import InputError, PrmdslError
 from prmdsl.support.files import PathLike
 
@@ -24,27 +30,54 @@ def _check_count(count: int, what: str) -> None:
         )
 
 
-def draw_model(model: Model, path: PathLike, policy: PolicyLike | None) -> None:
+def _panels(model: Model, policy: PolicyLike | None, step: int | None) -> PolicyPanels | None:
+    floor, product, horizon = floor_of(model), model.product, model.horizon
+    if step is not None and step >= (horizon or 0):
+        raise InputError(
+            f"{model.name} has " + (f"steps 0 to {horizon - 1}" if horizon else "no horizon")
+        )
+    is_asked = policy not in (None, "optimal") or not model.program.machine.variables
+    if floor is None and is_asked:
+        raise InputError(
+            f"{model.name} has no map, nor whole numbers `x` and `y`, to draw a policy on"
+        )
+    if floor is None:
+        return None
+    count = len(panels_of(model, floor)[0])
+    if not (is_asked or model.program.world.grid) and count > _MOST_PANELS:
+        return None
+    _check_count(count, "panels")
+    solution = solve(model) if policy in (None, "optimal") else None
+    actions = solution.policy if solution else fixed_policy(model, policy)
+    assert actions is not None
+    values = solution.values if solution else np.full(len(product.terminal), np.nan)
+    if horizon:
+        values = by_horizon.policy_values(product, model.discount, horizon, actions, step or 0)[1]
+    elif model.objective == "return" and not solution:
+        values = returns.policy_values(product, model.discount, actions)[1]
+    chain = induced_chain(product, actions)
+    visited = np.isin(np.arange(len(values)), chain.state)
+    shown = actions[step or 0] if isinstance(actions, StepPolicy) else actions
+    return PolicyPanels(model, floor, shown, values, visited) if count else None
+
+
+def draw_model(
+    model: Model, path: PathLike, policy: PolicyLike | None, step: int | None = None
+) -> None:
     _check_count(len(model.machine.states), "machine states")
-    grid, panels = model.program.world.grid, None
-    if grid is None and policy is not None and policy != "optimal":
-        raise InputError(f"{model.name} has no map to draw a policy on")
-    diagram = Diagram(model)
-    width, below = max(diagram.size[0], 5.0) + 2 * _GAP, 0.0
-    if (
-        grid
-        and (actions := fixed_policy(model, "optimal" if policy is None else policy)) is not None
-    ):
-        panels = PolicyPanels(model, grid, actions)
-        count, (high, wide) = len(panels.titles), grid.cells.shape
-        _check_count(count, "panels")
+    panels = _panels(model, policy, step)
+    diagram = Diagram(model) if model.program.machine.variables else None
+    above = diagram.size[1] + _CAPTION if diagram else _GAP
+    width, below = max(diagram.size[0] if diagram else 0, 5.0) + 2 * _GAP, 0.0
+    if panels:
+        count, (high, wide) = len(panels.titles), panels.grid.cells.shape
         width = max(width, _PAGE_WIDTH)
         most_columns = max(1, int(width / max(1.5, 0.17 * wide)))
         rows = math.ceil(count / most_columns)
         columns = math.ceil(count / rows)
-        cell = min(0.3, ((width - _GAP) / columns - _GAP) / wide, 6 / high)
+        cell = min(0.3 if diagram else 0.6, ((width - _GAP) / columns - _GAP) / wide, 6 / high)
         below = rows * (cell * high + _TITLE) + _CAPTION
-    height = diagram.size[1] + _CAPTION + below
+    height = above + below
     with figure_file(path, (width, height)) as figure:
         figure.set_layout_engine("none")
 
@@ -59,10 +92,11 @@ def draw_model(model: Model, path: PathLike, policy: PolicyLike | None) -> None:
                 0.5, (top - 0.08) / height, text, size=7.5, color="#555555", ha="center", va="top"
             )
 
-        diagram.draw(
-            figure.add_axes(box((width - diagram.size[0]) / 2, below + _CAPTION, *diagram.size))
-        )
-        caption(CAPTION, below + _CAPTION)
+        if diagram:
+            left = (width - diagram.size[0]) / 2
+            diagram.draw(figure.add_axes(box(left, below + _CAPTION, *diagram.size)))
+            ends = " A double border: terminal." * bool(model.machine.terminal.any())
+            caption(CAPTION + ends, below + _CAPTION)
         if panels:
             margin = (width - columns * (cell * wide + _GAP) + _GAP) / 2
             for index in range(count):
@@ -74,4 +108,4 @@ def draw_model(model: Model, path: PathLike, policy: PolicyLike | None) -> None:
                 panels.draw(
                     figure.add_axes(box(left, bottom, cell * wide, cell * high)), index, cell
                 )
-            caption(panels.caption, _CAPTION)
+            caption(f"Step {step or 0}. " * bool(model.horizon) + panels.caption, _CAPTION)

@@ -1,1 +1,1 @@
-"""Exact answers about a known model: gains, policies, diameters and regret bounds."""
+"""Exact answers about a known model: a file for each objective, and what makes it hard to learn."""

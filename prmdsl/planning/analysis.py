@@ -11,25 +11,22 @@ from scipy import sparse
 
 from prmdsl.compiler.tables import steps_from
 from prmdsl.model.model import Model
-from prmdsl.planning.choices import Choices
-from prmdsl.planning.diameters import longest_times, seconds_for
+from prmdsl.numerics.choices import Choices
+from prmdsl.numerics.diameters import longest_times, seconds_for
 from prmdsl.support.arrays import Floats, Ints, owners
 from prmdsl.support.errors import PrmdslError, checked_delta, whole_number
 from prmdsl.support.summary import Summarised
 
 # The table of times between machine states is dense.
 _MOST_MACHINE_STATES = 15_000
+_ONLY_AVERAGE = "do not apply: they are for the average reward, and this model has a return"
 _TRANSIENT = "does not apply, as the start is transient: these figures are for the closed class"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Summarised):
-    """docs/learners.md defines each figure."""
+    """docs/learners.md defines each figure. Those that a `return` model lacks are None."""
 
-    diameter: float
-    max_restricted_diameter: float
-    c_M: float
-    c_M_prime: float
     world_support: int
     machine_support: int
     product_support: int
@@ -37,19 +34,31 @@ class Analysis(Summarised):
     most_relevant_labels: int
     steps: int
     delta: float
-    regret_bound: float
-    trivial_bound: float
-    episode_bound: float
-    orders_of_growth: dict[str, float]
-    restricted_diameters: Floats
+    diameter: float | None = None
+    max_restricted_diameter: float | None = None
+    c_M: float | None = None
+    c_M_prime: float | None = None
+    regret_bound: float | None = None
+    trivial_bound: float | None = None
+    episode_bound: float | None = None
+    orders_of_growth: dict[str, float] | None = None
+    restricted_diameters: Floats | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {k: v for k, v in dataclasses.asdict(self).items() if k != "restricted_diameters"}
 
     def summary(self) -> dict[str, str]:
-        def bound(value: float) -> str:
-            return f"{value:.4g}" + " (exceeds the trivial bound)" * (value > self.trivial_bound)
+        def bound(value: float | None) -> str:
+            is_void = (value or 0) > (self.trivial_bound or 0)
+            return f"{value:.4g}" + " (exceeds the trivial bound)" * is_void
 
+        sizes = {
+            "sum of K(o, a)": f"{self.world_support:,}",
+            "sum of K(q, label)": f"{self.machine_support:,}",
+            "sum of E_q": f"{self.relevant_labels:,} (E = {self.most_relevant_labels})",
+        }
+        if self.restricted_diameters is None or self.orders_of_growth is None:
+            return sizes | {"diameters and regret bounds": _ONLY_AVERAGE}
         applies = not np.isnan(self.restricted_diameters).any()
         orders = self.orders_of_growth if applies else {}
         return {
@@ -57,9 +66,7 @@ class Analysis(Summarised):
             "largest RM-restricted diameter": f"{self.max_restricted_diameter:.6g}",
             "c_M": f"{self.c_M:.6g}",
             "c'_M": f"{self.c_M_prime:.6g}",
-            "sum of K(o, a)": f"{self.world_support:,}",
-            "sum of K(q, label)": f"{self.machine_support:,}",
-            "sum of E_q": f"{self.relevant_labels:,} (E = {self.most_relevant_labels})",
+            **sizes,
             "horizon": f"{self.steps:,} steps, delta = {self.delta:g}",
             "trivial regret bound": f"{self.trivial_bound:.4g}",
             "regret bound of Theorem 1": bound(self.regret_bound) if applies else _TRANSIENT,
@@ -70,9 +77,8 @@ class Analysis(Summarised):
 
 def _closed_choices(model: Model) -> Choices:
     model.require_communication()
-    states, actions = np.flatnonzero(model.closed), model.world.actions
-    rows = (states[:, None] * actions + np.arange(actions)).ravel()
-    return Choices.of(model.product.transitions[rows][:, states], np.arange(len(rows)) // actions)
+    choices = model.product.choices()[0]
+    return choices.within(np.flatnonzero(model.closed), np.flatnonzero(model.closed[choices.owner]))
 
 
 def estimated_seconds(model: Model) -> float:
@@ -106,6 +112,19 @@ def _episode_bound(rows: int, steps: int) -> float:
     return rows * math.log2(8 * steps / rows) if 0 < rows <= steps else min(rows, steps)
 
 
+def _sizes_alone(model: Model, steps: int, delta: float) -> Analysis:
+    product, structure = model.product, model.structure
+    return Analysis(
+        world_support=int(model.world.transitions.nnz),
+        machine_support=_machine_support(model, product.machine_state, product.observation),
+        product_support=int(product.transitions.nnz),
+        relevant_labels=int(structure.relevant.sum()),
+        most_relevant_labels=structure.most_relevant_labels,
+        steps=steps,
+        delta=delta,
+    )
+
+
 def analyze(
     model: Model,
     steps: int = 10**6,
@@ -115,6 +134,8 @@ def analyze(
 ) -> Analysis:
     """`progress` is told how many more states of the closed class are done."""
     T, delta = whole_number("steps", steps, 1), checked_delta(delta)
+    if model.program.objective.is_return:
+        return _sizes_alone(model, T, delta)
     choices, structure = _closed_choices(model), model.structure
     machine_state = model.product.machine_state[model.closed]
     observation = model.product.observation[model.closed]
@@ -122,7 +143,7 @@ def analyze(
     if group[-1] >= _MOST_MACHINE_STATES:
         raise PrmdslError(f"`analyze` takes at most {_MOST_MACHINE_STATES:,} machine states")
     longest = longest_times(choices, group, progress)
-    rows = np.flatnonzero(np.repeat(model.closed, structure.actions))
+    rows = np.flatnonzero(model.product.available & model.closed[:, None])
     with_loops = dataclasses.replace(
         choices, moves=model.product.transitions[rows][:, np.flatnonzero(model.closed)]
     )

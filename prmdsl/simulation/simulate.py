@@ -4,52 +4,25 @@ import contextlib
 import csv
 import io
 import os
+import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
 from prmdsl.compiler.tables import Moves, all_moves
 from prmdsl.model.model import Model
-from prmdsl.planning.gain import PolicyLike, chain_gain, resolve_policy
+from prmdsl.model.policies import is_stochastic
+from prmdsl.planning.solving import PolicyLike, resolve_policy, worth
+from prmdsl.simulation.episodes import EpisodeWalker, Tally
+from prmdsl.simulation.summary import EpisodeStatistics, Simulation, Step
 from prmdsl.simulation.walker import Walker
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import checked_seed, whole_number
 from prmdsl.support.files import PathLike, check_writable, require_other_input, writing
-from prmdsl.support.summary import Summarised
 
 _FIRST_STEPS = 10
-
-
-class Step(NamedTuple):
-    """One step, by name. These are the columns of a trace file."""
-
-    step: int
-    machine_state: str
-    observation: str
-    action: str
-    label: str
-    reward: float
-    next_machine_state: str
-    next_observation: str
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Summarised):
-    steps: int
-    total_reward: float
-    average_reward: float
-    policy_gain: float
-    first_steps: tuple[Step, ...]
-
-    def summary(self) -> dict[str, str]:
-        return {
-            "steps": f"{self.steps:,}",
-            "total reward": f"{self.total_reward:.10g}",
-            "average reward": f"{self.average_reward:.6g}",
-            "exact gain of the policy": f"{self.policy_gain:.6g}",
-        }
+_NEGLIGIBLE = 1e-4
 
 
 def _named(model: Model, moves: Moves, taken: Ints, rewards: Floats, first: int) -> Iterator[Step]:
@@ -71,6 +44,28 @@ def _write_rows(file: IO[bytes], rows: Any) -> None:
     file.write(text.getvalue().encode())
 
 
+def _walker(
+    model: Model, moves: Moves, policy: Any, length: int | None, generator: np.random.Generator
+) -> Walker | EpisodeWalker:
+    chances = policy if is_stochastic(policy) else None
+    walker = (
+        Walker(moves, model.product, generator, chances=chances)
+        if length is None
+        else EpisodeWalker(moves, model.product, length, generator, chances=chances)
+    )
+    if chances is None:
+        walker.follow(policy)
+    return walker
+
+
+def _warn_of_cuts(model: Model, endings: dict[str, int], length: int) -> None:
+    if (cut := endings.get(EpisodeStatistics.CUT)) and model.discount**length > _NEGLIGIBLE:
+        message = f"{cut:,} episodes were cut after {length:,} steps, so the mean return lacks what"
+        warnings.warn(
+            f"{message} they would have earned later; raise the episode limit", stacklevel=3
+        )
+
+
 def simulate(
     model: Model,
     policy: PolicyLike = "optimal",
@@ -79,6 +74,7 @@ def simulate(
     *,
     trace: PathLike | None = None,
     progress: Callable[[int], None] = lambda _: None,
+    episode_limit: int | None = None,
 ) -> Simulation:
     """`trace` names a CSV file for every step. `progress` is told how many more are done."""
     steps = whole_number("steps", steps, 1)
@@ -88,26 +84,41 @@ def simulate(
         if isinstance(policy, str | os.PathLike):
             require_other_input(trace, policy)
         check_writable(trace)
-    actions = resolve_policy(model, policy)
-    gain = chain_gain(model.product, actions)
+    model.require_steps()
+    objective, actions = model.program.objective, resolve_policy(model, policy)
+    length, exact = (
+        objective.episode_length(episode_limit),
+        worth(model.product, objective, actions),
+    )
     moves = all_moves(model.world, model.machine, model.product)
-    walker = Walker(moves, model.product, walking, random_actions=actions is None)
-    if actions is not None:
-        walker.follow(actions)
-    done, total = 0, 0.0
+    walker = _walker(model, moves, actions, length, walking)
+    tally = Tally(moves, model.product, model.discount, length) if length else None
+    done, total, statistics = 0, 0.0, EpisodeStatistics(model)
     first_steps: tuple[Step, ...] = ()
     with contextlib.nullcontext() if trace is None else writing(trace) as file:
         if file:
-            _write_rows(file, [Step._fields])
+            _write_rows(file, [Step._fields + ("episode",) * bool(tally)])
         while done < steps:
             taken = walker.trace(steps - done)
             rewards = moves.rewards.take(taken).draw_totals(np.ones_like(taken), paying)
             if not done:
                 shown = slice(_FIRST_STEPS)
                 first_steps = tuple(_named(model, moves, taken[shown], rewards[shown], 1))
+            rows: Iterator[tuple[Any, ...]] = _named(model, moves, taken, rewards, done + 1)
+            if tally:
+                finished = tally.add(taken, rewards)[1]
+                episode = (
+                    statistics.count + 1 + finished.last_step.searchsorted(np.arange(len(taken)))
+                )
+                rows = ((*row, number) for row, number in zip(rows, episode, strict=True))
+                statistics.add(finished)
             if file:
-                _write_rows(file, _named(model, moves, taken, rewards, done + 1))
+                _write_rows(file, rows)
             done += len(taken)
             total += float(rewards.sum())
             progress(len(taken))
-    return Simulation(steps, total, total / steps, gain, first_steps)
+    if length is None:
+        return Simulation(steps, total, total / steps, first_steps, policy_gain=exact)
+    figures = statistics.figures()
+    _warn_of_cuts(model, figures["endings"], length)
+    return Simulation(steps, total, total / steps, first_steps, policy_value=exact, **figures)

@@ -27,11 +27,14 @@ class Stepper:
         product: Product,
         walking: np.random.Generator,
         paying: np.random.Generator,
+        length: int | None,
     ) -> None:
         self.steps = 0
         self._moves, self._product = moves, product
         self._walking, self._paying = walking, paying
-        self._state = product.start
+        self._state, self._age, self._length = product.initial.draw(walking), 0, length
+        self._starting = walking.spawn(1)[0]
+        self._is_random = np.not_equal(*moves.rewards.ends) | bool(moves.rewards.noise)
         self._options: list[_Options | None] = [None] * len(product.rewards)
 
     def _rewards_of(self, move: int) -> Iterator[float]:
@@ -42,17 +45,18 @@ class Stepper:
     def _list_options(self, state: int) -> _Options:
         moves, product, actions = self._moves, self._product, self._product.rewards.shape[1]
         options: _Options = {}
-        for action in range(actions):
+        for action in np.flatnonzero(product.available[state]).tolist():
             first, stop = moves.starts[state * actions + action : state * actions + action + 2]
             ways = [
                 (
                     move,
                     action,
-                    float(moves.rewards.first[move]),
-                    self._rewards_of(move) if moves.rewards.kind[move] else None,
+                    float(moves.rewards.sure[move]),
+                    self._rewards_of(move) if self._is_random[move] else None,
                     int(product.machine_state[target]),
                     int(product.observation[target]),
                     target,
+                    bool(product.terminal[target]),
                 )
                 for move, target in enumerate(moves.target[first:stop].tolist(), int(first))
             ]
@@ -60,30 +64,42 @@ class Stepper:
         self._options[state] = options
         return options
 
+    def _pair(self, state: int) -> tuple[int, int]:
+        return int(self._product.machine_state[state]), int(self._product.observation[state])
+
     def walk(
-        self, act: Callable[[int, int], int], observe: Callable[..., None], steps: int
+        self,
+        act: Callable[[int, int], int],
+        observe: Callable[..., None],
+        reset: Callable[[], None],
+        steps: int,
     ) -> tuple[Ints, Floats]:
         """The move and the reward of each step. After an exception, `steps` has the whole ones."""
         taken: list[int] = []
         paid: list[float] = []
-        state, listed, find = self._state, self._options, bisect.bisect
-        q, o = int(self._product.machine_state[state]), int(self._product.observation[state])
+        state, age, length = self._state, self._age, self._length
+        (q, o), listed, find = self._pair(state), self._options, bisect.bisect
         try:
             for uniform in self._walking.random(steps).tolist():
+                if not age:
+                    reset()
                 options = listed[state] or self._list_options(state)
                 action = act(q, o)
                 try:
                     bounds, ways = options[action]
                 except (KeyError, TypeError):
                     raise BadActionError(action, q, o) from None
-                move, action, reward, random, next_q, next_o, state = ways[find(bounds, uniform)]
+                move, a, reward, random, next_q, next_o, state, ends = ways[find(bounds, uniform)]
                 if random:
                     reward = next(random)
-                observe(q, o, action, reward, next_q, next_o)
+                observe(q, o, a, reward, next_q, next_o)
                 taken.append(move)
                 paid.append(reward)
-                q, o = next_q, next_o
+                q, o, age = next_q, next_o, age + 1
+                if ends or age == length:
+                    state, age = self._product.initial.draw(self._starting), 0
+                    q, o = self._pair(state)
         finally:
             self.steps += len(taken)
-        self._state = state
+        self._state, self._age = state, age
         return np.array(taken, np.int64), np.array(paid)

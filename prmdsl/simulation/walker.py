@@ -58,10 +58,27 @@ def _follow(policy: Ints, starts: Array, first_move: Array) -> None:
         first_move[state] = starts[state, policy[state]]
 
 
+def drawing_weights(moves: Moves, chances: Floats | None) -> Floats:
+    """The probability of each move within its row, or with `chances` within its state.
+
+    The last one is infinite, so that it takes whatever rounding leaves.
+    """
+    if chances is None:
+        weights, group = moves.probability.copy(), moves.row
+    else:
+        weights, group = (
+            moves.probability * chances.ravel()[moves.row],
+            moves.row // chances.shape[1],
+        )
+    possible = np.flatnonzero(weights > 0)
+    weights[possible[np.diff(group[possible], append=-1) != 0]] = np.inf
+    return weights
+
+
 class Walker:
     """One run. Each move counts against two `counters`, so that a learner can end an episode.
 
-    With `random_actions`, every step takes a uniformly random action.
+    With `chances`, of shape (S, A), every step draws its action from those.
     """
 
     def __init__(
@@ -70,21 +87,18 @@ class Walker:
         product: Product,
         generator: np.random.Generator,
         counters: tuple[Ints, Ints] | None = None,
-        random_actions: bool = False,
+        chances: Floats | None = None,
     ) -> None:
-        actions, size = product.rewards.shape[1], len(moves.row)
-        self.state = product.start
-        self._starts = moves.starts[:-1].astype(np.uint32).reshape(-1, actions)
+        size = len(moves.row)
+        self.state = product.initial.draw(generator)
+        self._starts = moves.starts[:-1].astype(np.uint32).reshape(product.rewards.shape)
         self._generator = generator
         self._uniforms = np.empty(BLOCK)
         self._used = BLOCK
-        rows_merged = actions if random_actions else 1
-        probability = moves.probability / rows_merged
-        probability[moves.starts[rows_merged::rows_merged] - 1] = np.inf  # The last takes the rest.
         first, second = (c.astype(np.uint32) for c in counters or np.zeros((2, size), int))
         self._track = _Track(
             self._starts[:, 0].copy(),
-            probability,
+            drawing_weights(moves, chances),
             moves.target.astype(np.uint32),
             first,
             second,

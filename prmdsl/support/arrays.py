@@ -18,6 +18,10 @@ def unsigned(indices: Array) -> Array:
     return indices.view(np.uint32) if fits else indices.astype(np.uint32, copy=False)
 
 
+def any_in_row(table: Mask) -> Mask:
+    return np.asarray(table.any(axis=1))
+
+
 def owners(starts: Ints) -> Ints:
     """For entries grouped as in a CSR matrix, the group of each."""
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import json
+import math
 import os
 import re
 import secrets
@@ -102,6 +103,19 @@ def read_json(path: PathLike, kind: str, newest_format: int) -> dict[str, Any]:
     if data["format"] > newest_format:
         raise InputError(f"{path} has format {data['format']}, which needs a newer prmdsl")
     return data
+
+
+def _finite(content: Any) -> Any:
+    """JSON has no infinity, so that is a string."""
+    if isinstance(content, dict):
+        return {key: _finite(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return list(map(_finite, content))
+    return str(content) if isinstance(content, float) and not math.isfinite(content) else content
+
+
+def to_json(content: dict[str, Any], indent: int | None = None) -> str:
+    return json.dumps(_finite(content), indent=indent, allow_nan=False)
 
 
 def reason(error: Exception) -> str:

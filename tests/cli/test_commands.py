@@ -27,6 +27,7 @@ def test_check():
         "actions": 2,
         "machine_states": 2,
         "product_states": 40,
+        "objective": "average",
         "communication": "communicating",
         "diagnostics": [],
     }
@@ -51,7 +52,14 @@ def test_check_and_model_error_carry_the_same_data(tmp_path):
 
 
 def test_json_keys():
-    assert invoke_json("solve", path_of("trap")).keys() == {"gain", "gain_bounds", "bias_span"}
+    assert invoke_json("solve", path_of("trap")).keys() == {
+        "objective",
+        "gain",
+        "gain_bounds",
+        "bias_span",
+        "value",
+        "value_bounds",
+    }
     assert invoke_json("analyze", DOOR).keys() > {
         "diameter",
         "max_restricted_diameter",

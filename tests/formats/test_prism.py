@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 import prmdsl
-from tests.support.models import REFERENCE, TASKS, each_reference, load, load_reference, small
+from tests.support.models import AVERAGES, REFERENCE, each_reference, load, load_reference, small
 from tests.support.oracles import storm_build, storm_value
 from tests.support.random_models import sketches
 
@@ -46,7 +46,7 @@ def test_storm_finds_the_reference_size_and_gain(entry, tmp_path):
     assert storm_gain(text, tmp_path) == pytest.approx(entry["gain"], rel=1e-6)
 
 
-@pytest.mark.parametrize("path", TASKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", AVERAGES, ids=lambda path: path.stem)
 def test_bundled_models_and_their_optimal_chains(path, tmp_path):
     model = prmdsl.load(path)
     check_export(model, tmp_path)

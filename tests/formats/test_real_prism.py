@@ -4,15 +4,17 @@ import re
 import shlex
 import shutil
 import subprocess
+from fractions import Fraction
 
 import pytest
 from hypothesis import given, settings
 
 import prmdsl
-from tests.support.models import ROOT, TASKS, invoke, load, path_of, small
+from tests.support.models import AVERAGES, RETURNS, ROOT, invoke, load, path_of, small
 from tests.support.oracles import storm_build, storm_value
 from tests.support.random_models import sketches
 
+CLIFF = path_of("cliff").read_text()
 TRAPS = sorted((ROOT / "tests/cases").glob("prism_*.prm"))
 needs_prism = pytest.mark.skipif(not shutil.which("prism"), reason="`prism` is not on the PATH")
 
@@ -21,8 +23,8 @@ def prism(command, folder):
     """The number of states, and each result."""
     output = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200).stdout
     assert "Error" not in output, output
-    results = re.findall(r"^Result: (?:.*\(~)?([-\d.E]+|Inf)", output, re.M)
-    return int(re.search(r"States: +(\d+)", output)[1]), list(map(float, results))
+    results = [float(Fraction(x)) for x in re.findall(r"^Result: (\S+)", output, re.M)]
+    return int(re.search(r"States: +(\d+)", output)[1]), results
 
 
 def header_commands(text):
@@ -47,9 +49,31 @@ def check_in_prism(model, folder):
 
 
 @needs_prism
-@pytest.mark.parametrize("path", [*TASKS, *TRAPS, path_of("slow_mixing")], ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", [*AVERAGES, *TRAPS, path_of("slow_mixing")], ids=lambda p: p.stem)
 def test_the_commands_of_the_header_work_in_prism(path, tmp_path):
     check_in_prism(prmdsl.load(path), tmp_path)
+
+
+@needs_prism
+@pytest.mark.parametrize("policy", [None, "optimal"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(prmdsl.load(path) for path in RETURNS),
+        prmdsl.loads(CLIFF),
+        prmdsl.loads(CLIFF, horizon=20),
+    ],
+    ids=lambda model: f"{model.name} {model.horizon}",
+)
+def test_the_header_gives_the_value_in_prism(model, policy, tmp_path):
+    text = prmdsl.to_prism(model, policy)
+    command = header_commands(text)[0]
+    (tmp_path / command[1]).write_text(text)
+    states, (value,) = prism(command, tmp_path)
+    assert policy or states == model.sizes["product_states"]
+    if "PRISM has no discounts" not in text and "PRISM cannot take both signs" not in text:
+        sign = -1 if "negated" in text else 1
+        assert sign * value == pytest.approx(prmdsl.solve(model).value, rel=1e-6)
 
 
 @needs_prism

@@ -69,3 +69,35 @@ def test_the_spec_can_be_written_as_json_and_made_again():
     text = make_env(path_of("riverswim_patrol"), {"N": np.int64(9)}).spec.to_json()
     env = gymnasium.make(gymnasium.envs.registration.EnvSpec.from_json(text))
     assert env.observation_space[1].n == 9
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("name", ["forest", "frozen_lake", "river_episodes"])
+def test_check_env_with_a_return(name, discrete):
+    check_env(make_env(load(name), discrete=discrete))
+
+
+def test_episodes_end_and_a_discrete_observation_indexes_the_policy():
+    model = prmdsl.load(path_of("frozen_lake"), horizon=40)
+    env, solution, endings = make_env(model, discrete=True), prmdsl.solve(model), []
+    for seed in range(600):
+        state = env.reset(seed=seed)[0]
+        for step in range(40):
+            state, reward, terminated, truncated, _ = env.step(solution.policy[step, state])
+            assert truncated == (step == 39 and not terminated)
+            if terminated:
+                break
+        endings.append(reward)
+        with pytest.raises(gymnasium.error.ResetNeeded):
+            env.step(0)
+    assert abs(np.mean(endings) - solution.value) < 4 * stats.sem(endings)
+
+
+def test_a_map_is_rendered_as_pixels():
+    env = make_env(load("frozen_lake"), render_mode="rgb_array")
+    env.reset()
+    pixels = env.render()
+    assert (pixels.shape, pixels.dtype) == ((128, 128, 3), np.uint8)
+    assert (pixels[16, 16].sum(), pixels[16, 48].sum()) == (0, 765)
+    with pytest.raises(prmdsl.PrmdslError, match="with a map"):
+        make_env(load("door"), render_mode="rgb_array")

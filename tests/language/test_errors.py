@@ -128,7 +128,7 @@ SCOPES = [
     (rule("next(x) == 0 on go"), "next(x)", "`next` can only be used in `labels`", "label"),
     (small(label="next(next(x)) == 0"), "next(x)", "inside another `next`", None),
     (small(label="next(go)"), "go", "`go` is an action", "outside"),
-    (outcomes("stay reward 1"), "reward 1", "only the machine can pay", "`machine`"),
+    (outcomes("stay reward 1"), "reward 1", "world cannot pay", "line of its own"),
     (outcomes("move north"), "move north", "`move` needs a map", "map"),
     (small(label='at("C")'), 'at("C")', "`at` needs a map", "map"),
     (MAP.replace("x == 1", 'at("c")'), '"c"', "the map has no mark `c`", "did you mean `C`?"),

@@ -115,7 +115,7 @@ def test_a_bad_action(action):
 
 
 def test_a_bad_policy():
-    with pytest.raises(prmdsl.PrmdslError, match=r"after its last step: `policy` must hold"):
+    with pytest.raises(prmdsl.PrmdslError, match=r"after its last step: `policy` has shape"):
         prmdsl.learn(load("door"), type("Odd", (Random,), {"policy": [0, 1]}), 10)
 
 

@@ -192,7 +192,7 @@ def test_the_planner_is_optimistic_whenever_the_sets_hold_the_truth(name, unknow
             if learner.commit(run.walker.state).is_new:
                 run.walker.follow(planner.policy)
                 if sets_hold_the_truth(model, learner):
-                    assert planner.optimistic_gain >= problem.gain - planner.precision
+                    assert planner.optimistic_gain >= problem.optimum - planner.precision
                     checked += 1
             run.advance(10**6 - run.steps)
         assert checked > 20

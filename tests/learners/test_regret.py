@@ -51,7 +51,7 @@ def test_labels_that_read_next_and_random_rewards_are_learned(name):
 def test_posterior_sampling_does_not_get_stuck(name):
     problem = Problem.of(load(name))
     results = runs_of(problem, "psrl-prm", 10_000, 50)
-    assert max(result.gap_regret for result in results) < 0.1 * 10_000 * problem.gain
+    assert max(result.gap_regret for result in results) < 0.1 * 10_000 * problem.optimum
 
 
 def mean_regret(model, name, steps, runs=3):

@@ -1,10 +1,11 @@
+import re
 import shutil
 
 import pytest
 
 import prmdsl
 from prmdsl.pictures.diagram import Diagram
-from prmdsl.pictures.maps import PolicyPanels
+from prmdsl.pictures.maps import PolicyPanels, floor_of
 from tests.support.models import invoke, load, path_of, small
 
 
@@ -21,7 +22,8 @@ def test_nothing_in_a_diagram_overlaps(name):
 
 def test_arrows_point_the_way_that_actions_move():
     model = load("laundry")
-    panels = PolicyPanels(model, model.program.world.grid, prmdsl.solve(model).policy)
+    solution = prmdsl.solve(model)
+    panels = PolicyPanels(model, floor_of(model), solution.policy, solution.values, model.closed)
     assert panels.directions.tolist() == [[0, -1], [0, 1], [-1, 0], [1, 0]]
 
 
@@ -39,8 +41,9 @@ MAP_WITH_A_KEY = small(
         (path_of("cycle").read_text().replace("= 8", "= 20"), "q=19"),
         (MAP_WITH_A_KEY, "idle, key = true"),
         (small(pay=""), "idle"),
+        (path_of("warehouse").read_text(), "scans=3"),
     ],
-    ids=["laundry", "ring", "key", "no edges"],
+    ids=["laundry", "ring", "key", "no edges", "no map"],
 )
 def test_draw(text, shown, tmp_path):
     (tmp_path / "model.prm").write_text(text)
@@ -56,3 +59,14 @@ def test_a_users_text_stays_text(tmp_path):
     assert "gap regret" in prmdsl.learn(model, "ucrl2", 100)._repr_html_()
     invoke("learn", path, "-a", "ucrl2", "--steps", 100, "--plot", tmp_path / "plot.svg")
     assert "$\\nope$" in (tmp_path / "plot.svg").read_text()
+
+
+def test_values_ends_and_steps(tmp_path):
+    def drawn(name, *options):
+        invoke("draw", path_of(name), "-o", tmp_path / "picture.svg", *options)
+        return " ".join(re.findall("<!-- (.*) -->", (tmp_path / "picture.svg").read_text()))
+
+    assert "from 0.529 (white) to 0.941 (blue). A cross: terminal" in drawn("frozen_lake")
+    assert "to 0.333 (blue)" in drawn("frozen_lake", "--horizon", 9, "--step", 8)
+    assert "A double border: terminal" in drawn("office/weak_coffee")
+    assert "no map" in invoke("draw", path_of("forest"), "-o", tmp_path / "a.png", code=1).stderr

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 
 import prmdsl
-from prmdsl.planning.choices import Choices
-from prmdsl.planning.elimination import gain_by_elimination
-from prmdsl.planning.gain import induced_chain
+from prmdsl.numerics.choices import Choices
+from prmdsl.numerics.elimination import gain_by_elimination
+from prmdsl.planning.chains import induced_chain
 from tests.support.models import REFERENCE, each_reference, load, load_reference
 from tests.support.oracles import dense, gain_by_linear_program, gain_by_squaring
 from tests.support.random_models import sketches
@@ -104,9 +104,9 @@ def stiff_model(generator):
 
 
 def eliminated(model, policy):
-    states, chain, rewards = induced_chain(model.product, np.array(policy))
+    states, chain, rewards, initial, _ = induced_chain(model.product, np.array(policy))
     moves = Choices.of(chain, np.arange(len(states))).moves
-    return gain_by_elimination(moves, rewards, states.tolist().index(model.product.start))
+    return gain_by_elimination(moves, rewards, initial.as_dict())
 
 
 def test_the_bounds_hold_on_stiff_models():

@@ -14,10 +14,10 @@ from hypothesis import given
 from scipy import sparse
 
 import prmdsl
-from prmdsl.compiler.graphs import state_graph
-from prmdsl.planning import choices, components
-from prmdsl.planning.linear import ladder
-from prmdsl.planning.linear.lu import is_thin
+from prmdsl.numerics import choices, components
+from prmdsl.numerics.graphs import state_graph
+from prmdsl.numerics.linear import ladder
+from prmdsl.numerics.linear.lu import is_thin
 from prmdsl.support import cores
 from tests.support.models import PRMDSL, ROOT, load, path_of
 from tests.support.oracles import gain_by_linear_program, gain_by_squaring
@@ -154,7 +154,7 @@ def test_an_lu_that_runs_out_of_memory_says_so():
     program = f"""
 import resource
 from scipy import sparse
-from prmdsl.planning.linear.lu import factorise
+from prmdsl.numerics.linear.lu import factorise
 matrix = sparse.csr_array(sparse.eye_array(2 * 10**6))
 used = int(open("/proc/self/statm").read().split()[0]) * {resource.getpagesize()}
 resource.setrlimit(resource.RLIMIT_AS, (used + 10**8,) * 2)

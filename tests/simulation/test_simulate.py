@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import prmdsl
-from tests.support.models import load, small
+from tests.support.models import load, path_of, small
 
 
 @pytest.mark.parametrize("policy", ["optimal", "random"])
@@ -58,3 +58,36 @@ def test_a_trace_is_the_run_that_was_reported(tmp_path):
 def test_a_reward_goes_with_its_outcome(tmp_path):
     paid = [row for row in traced(load("door"), tmp_path, steps=3000)[1] if float(row["reward"])]
     assert {(row["reward"], row["next_machine_state"]) for row in paid} == {("1.0", "empty_handed")}
+
+
+@pytest.mark.parametrize("policy", ["optimal", "random"])
+@pytest.mark.parametrize("name", ["forest", "frozen_lake", "river_episodes", "office/weak_coffee"])
+def test_the_mean_return_is_the_policys_value(name, policy):
+    limit = {} if name == "river_episodes" else {"episode_limit": 2000}
+    result = prmdsl.simulate(load(name), policy, 10**6, **limit)
+    low, high = result.return_interval
+    assert (
+        abs(result.mean_return - result.policy_value)
+        < high - low
+        < 0.3 * max(result.policy_value, 0.01)
+    )
+    assert sum(result.endings.values()) == result.episodes
+
+
+def test_episodes_in_a_trace_give_the_figures(tmp_path):
+    model = prmdsl.load(path_of("frozen_lake"), discount=0.95, horizon=30)
+    result, rows = traced(model, tmp_path, steps=70_000)
+    episodes = [list(group) for _, group in itertools.groupby(rows, lambda row: row["episode"])]
+    episodes = episodes[: result.episodes]
+    returns = [sum(0.95**t * float(row["reward"]) for t, row in enumerate(e)) for e in episodes]
+    assert result.return_interval == pytest.approx(
+        stats.ttest_1samp(returns, 0).confidence_interval()
+    )
+    assert result.mean_length == pytest.approx(np.mean(list(map(len, episodes))))
+    assert result.endings["in x=3, y=3"] == np.count_nonzero(returns)
+    assert 0 < result.endings["at the horizon"] <= sum(len(e) == 30 for e in episodes)
+
+
+def test_episodes_that_are_cut_short_get_a_warning():
+    with pytest.warns(UserWarning, match="200 episodes were cut after 5 steps"):
+        assert prmdsl.simulate(load("cliff"), steps=1000, episode_limit=5).mean_return == -5

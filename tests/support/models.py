@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,12 @@ from prmdsl.cli import main
 ROOT = Path(__file__).parents[2]
 REFERENCE = json.loads((ROOT / "tests/reference.json").read_text())
 TASKS = sorted(path for path in (ROOT / "models").rglob("*.prm") if path.stem != "floor")
+RETURNS = [
+    path
+    for path in TASKS
+    if re.search(r"(?m)^ *(discount|horizon|terminal) |^task (?!.*repeat)", path.read_text())
+]
+AVERAGES = [path for path in TASKS if path not in RETURNS]
 PRMDSL = [sys.executable, "-m", "prmdsl"]
 
 

@@ -25,7 +25,7 @@ class System:
         row = self.state * known.actions + action
         self.state = self.targets[row][bisect.bisect(self.bounds[row], self.random.random())]
         next_q, next_o = self.pairs[self.state]
-        return q, o, action, known.mean_rewards[q, known.label(o, action, next_o)], next_q, next_o
+        return q, o, action, known.mean_reward(q, o, action, next_o), next_q, next_o
 
 
 def random_steps(model, count):

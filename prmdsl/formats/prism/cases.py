@@ -63,14 +63,17 @@ class Case(NamedTuple):
     branches: list[Branch]
 
 
+def substituted(reward: Reward, replacements: Mapping[Slot, Term]) -> Reward:
+    parameters = tuple(terms.substitute(term, replacements) for term in reward.parameters)
+    return Reward(reward.distribution, parameters, reward.span)
+
+
 def _specialised(rule: Rule, replacements: Mapping[Slot, Term]) -> Rule:
     def replace(term: Term) -> Term:
         return terms.substitute(term, replacements)
 
     def outcome(old: Outcome) -> Outcome:
-        reward = old.reward and Reward(
-            old.reward.distribution, tuple(map(replace, old.reward.parameters)), old.reward.span
-        )
+        reward = old.reward and substituted(old.reward, replacements)
         updates = tuple(Update(u.variable, replace(u.value), u.span) for u in old.updates)
         return Outcome(old.probability and replace(old.probability), updates, reward, old.span)
 
@@ -142,7 +145,7 @@ def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) 
         amounts, possible = _varying(rule, domain, rows, translate)
         amounts = [amount._replace(is_open=bool(open_read)) for amount in amounts]
     return [
-        Branch(amount, where, outcome.updates, _mean(outcome.reward, translate), rows[value > 0])
+        Branch(amount, where, outcome.updates, mean_of(outcome.reward, translate), rows[value > 0])
         for outcome, amount, where, value in zip(
             rule.outcomes, amounts, possible, values, strict=True
         )
@@ -173,7 +176,7 @@ def _varying(
     return [Amount(part) for part in parts], possible
 
 
-def _mean(reward: Reward | None, translate: Translator) -> Amount:
+def mean_of(reward: Reward | None, translate: Translator) -> Amount:
     if reward is None:
         return Amount.exactly(0)
     mean, span = reward.parameters[0], reward.span

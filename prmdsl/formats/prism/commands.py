@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.formats.prism import text
-from prmdsl.formats.prism.cases import Amount, Branch, Case, cases
+from prmdsl.formats.prism.cases import Amount, Branch, Case, cases, mean_of, substituted
 from prmdsl.formats.prism.text import Text
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language import terms
@@ -26,6 +26,8 @@ class Payment(NamedTuple):
     guard: Text
     probability: Amount
     mean_reward: Amount
+    # 0 for the machine, and from 1 for each `reward` of the world.
+    part: int = 0
 
 
 @dataclass
@@ -41,16 +43,25 @@ class Commands:
         translate, model = self.translate, self.translate.model
         program, action = model.program, translate.names.actions[index]
         chosen = {Slot(program.action): terms.constant(index, program.action.span, program.action)}
-        observations = translate.on_observations(np.arange(len(model.world.states)))
-        for case in cases(program.world.rules, chosen, observations, translate):
+        states = np.flatnonzero(model.product.available[:, index])
+        if not len(states):
+            return
+        observations = np.unique(model.product.observation[states])
+        available = translate(terms.substitute(program.available, chosen))
+        allowed = text.all_of(allowed, available)
+        found = cases(
+            program.world.rules, chosen, translate.on_observations(observations), translate
+        )
+        self._pay_from_world(action, found, chosen)
+        for case in found:
             if program.reads_next:
-                outcomes = self._joint(action, case, chosen)
+                outcomes = self._joint(action, case, chosen, states, observations)
             else:
                 outcomes = [(b.probability, self._effects(b)) for b in case.branches]
             guard = text.all_of(allowed, case.guard)
             self.world.append(self._command(action, guard, outcomes, not program.reads_next))
-        if not program.reads_next:
-            for case in self._machine_cases(chosen, np.arange(len(model.closed))):
+        if not program.reads_next and program.machine.variables:
+            for case in self._machine_cases(chosen, states):
                 outcomes = [(b.probability, self._effects(b)) for b in case.branches]
                 self.machine.append(self._command(action, case.guard, outcomes, False))
                 for branch in case.branches:
@@ -58,6 +69,23 @@ class Commands:
                     self.payments.append(
                         Payment(action, guard, branch.probability, branch.mean_reward)
                     )
+
+    def _pay_from_world(self, action: str, found: list[Case], chosen: dict[Slot, Term]) -> None:
+        for part, reward in enumerate(self.translate.model.program.rewards, 1):
+            ways = [(text.TRUE, Amount.exactly(1), chosen)]
+            if reward.reads_next:
+                ways = [
+                    (
+                        text.all_of(case.guard, b.possible),
+                        b.probability,
+                        chosen | self._after(b, action),
+                    )
+                    for case in found
+                    for b in case.branches
+                ]
+            for guard, probability, known in ways:
+                mean = mean_of(substituted(reward, known), self.translate)
+                self.payments.append(Payment(action, guard, probability, mean, part))
 
     def _machine_cases(self, known: dict[Slot, Term], states: Ints) -> list[Case]:
         program = self.translate.model.program
@@ -81,12 +109,12 @@ class Commands:
         return after
 
     def _joint(
-        self, action: str, case: Case, chosen: dict[Slot, Term]
+        self, action: str, case: Case, chosen: dict[Slot, Term], live: Ints, observations: Ints
     ) -> list[tuple[Amount, list[str]]]:
         outcomes = []
         observation = self.translate.model.product.observation
         for move in case.branches:
-            states = np.flatnonzero(np.isin(observation, move.rows))
+            states = live[np.isin(observation[live], observations[move.rows])]
             replies = self._machine_cases(chosen | self._after(move, action), states)
             for reply in replies:
                 when = text.all_of(move.possible, reply.guard if len(replies) > 1 else text.TRUE)
@@ -120,6 +148,8 @@ class Commands:
 
     def _is_all_reached(self, in_world: bool) -> bool:
         translate = self.translate
+        if not translate.model.product.available.all():  # Then some states were never evaluated.
+            return False
         return translate.reaches_every_observation if in_world else translate.reaches_every_state
 
     def _command(

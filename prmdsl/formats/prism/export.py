@@ -6,19 +6,22 @@ from fractions import Fraction
 
 import numpy as np
 
+from prmdsl.formats.explicit import listing
 from prmdsl.formats.prism import text
-from prmdsl.formats.prism.cases import Amount
-from prmdsl.formats.prism.commands import Commands, Payment
+from prmdsl.formats.prism.commands import Commands
 from prmdsl.formats.prism.header import Export, header, limits_of_prism
 from prmdsl.formats.prism.names import Names
 from prmdsl.formats.prism.opening import with_open
+from prmdsl.formats.prism.rewards import reward_structures, shifts_of
 from prmdsl.formats.prism.text import Text
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language.program import Automaton
 from prmdsl.language.terms import Slot
 from prmdsl.model.model import Model
-from prmdsl.planning.gain import PolicyLike, fixed_policy, induced_chain
-from prmdsl.support.arrays import Ints
+from prmdsl.model.policies import Deterministic
+from prmdsl.model.step_policy import StepPolicy
+from prmdsl.planning.solving import PolicyLike, fixed_policy
+from prmdsl.support.arrays import any_in_row
 from prmdsl.support.errors import PrmdslError
 
 
@@ -30,7 +33,9 @@ def to_prism(model: Model, policy: PolicyLike | None = None, *, open: Sequence[s
     return prism_text(model, fixed_policy(model, policy), open, None)
 
 
-def prism_text(model: Model, policy: Ints | None, open: Sequence[str], file: str | None) -> str:
+def prism_text(
+    model: Model, policy: Deterministic | None, open: Sequence[str], file: str | None
+) -> str:
     """`file` is the name to use in the header's commands."""
     names = [open] if isinstance(open, str) else list(dict.fromkeys(open))
     exported = export(model, policy, rational=False, open=names)
@@ -39,7 +44,9 @@ def prism_text(model: Model, policy: Ints | None, open: Sequence[str], file: str
     return f"{header(model, exported, policy, file)}\n\n{exported.program}"
 
 
-def export(model: Model, policy: Ints | None, rational: bool, open: Sequence[str] = ()) -> Export:
+def export(
+    model: Model, policy: Deterministic | None, rational: bool, open: Sequence[str] = ()
+) -> Export:
     model, parameters = with_open(model, open)
     program, names = model.program, Names(model.program, parameters)
     translate = Translator(model, names, rational)
@@ -47,22 +54,37 @@ def export(model: Model, policy: Ints | None, rational: bool, open: Sequence[str
     for name, term in program.lets.items():
         spelled = translate(term).within(text.ATOM)
         names.identifiers.by_model_name.setdefault(name, spelled)
-    commands = Commands(translate)
-    for action, allowed in enumerate(_allowed(model, policy, translate)):
-        commands.add_action(action, allowed)
+    commands, fresh = Commands(translate), names.identifiers.fresh
+    timer = Text(fresh("step")) if isinstance(policy, StepPolicy) else None
+    over = translate(names.terminal)
+    if timer:
+        over = text.any_of(over, text.compare(timer, "=", text.number(model.horizon or 0)))
+    if over != text.FALSE:
+        over = translate.formula("over", over)
+    for action, allowed in enumerate(_allowed(model, policy, translate, timer)):
+        commands.add_action(action, text.all_of(text.negation(over), allowed))
+    if over != text.FALSE:
+        commands.world.append(f"  [{names.end}] {over.code} -> true;")
     labels = _labels(names, translate)
-    fresh = names.identifiers.fresh
-    if program.reads_next:
-        modules = [_module(fresh("world_and_machine"), world + machine, commands.world)]
+    if program.reads_next or not machine:
+        name = "world_and_machine" if machine else "world"
+        modules = [_module(fresh(name), world + machine, commands.world)]
     else:
         modules = [
             _module(fresh("world"), world, commands.world),
             _module(fresh("machine"), machine, commands.machine),
         ]
-    shift = _shift(model)
-    rewards = [_rewards("reward", commands.payments, Fraction(0), not shift)]
-    if shift:
-        rewards.append(_rewards("reward_shifted", commands.payments, shift, True))
+    if timer:
+        ticks = [
+            f"  [{name}] {timer.code}<{model.horizon} -> ({timer.code}'={timer.code}+1);"
+            for name, used in zip(names.actions, any_in_row(model.product.available.T), strict=True)
+            if used
+        ]
+        modules.append(
+            _module(fresh("timer"), [f"  {timer.code} : [0..{model.horizon}] init 0;"], ticks)
+        )
+    shifts = shifts_of(model)
+    rewards = reward_structures(model, commands.payments, shifts, names.end * (over != text.FALSE))
     sections = [
         ["mdp" if policy is None else "dtmc"],
         [f"const double {name};" for name in names.parameter.values()],
@@ -77,31 +99,38 @@ def export(model: Model, policy: Ints | None, rational: bool, open: Sequence[str
         *rewards,
         ['rewards "steps"', "  true : 1;", "endrewards"],
     ]
-    return Export("\n\n".join("\n".join(lines) for lines in sections if lines) + "\n", names, shift)
+    return Export(
+        "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n",
+        names,
+        sum(shifts, Fraction(0)),
+    )
 
 
-def _shift(model: Model) -> Fraction:
-    """A round number that lifts every outcome's mean reward clear of 0, rounding and all."""
-    lowest = float(model.machine.rewards.means.min())
-    if lowest >= 0:
-        return Fraction(0)
-    unit = Fraction(10) ** int(np.floor(np.log10(-lowest)))
-    return unit * (int(Fraction(-lowest) * Fraction(1001, 1000) / unit) + 1)
-
-
-def _allowed(model: Model, policy: Ints | None, translate: Translator) -> list[Text]:
+def _allowed(
+    model: Model, policy: Deterministic | None, translate: Translator, timer: Text | None
+) -> list[Text]:
     """Where each action may be taken."""
     actions = translate.names.actions
     if policy is None:
         return [text.TRUE] * len(actions)
-    reached = induced_chain(model.product, policy)[0]
-    slots, domain = [Slot(v) for v in translate.names.variable], translate.on_states(reached)
-    return [
-        translate.formula(
-            f"policy_{name}", translate.tabulate(slots, domain, policy[reached] == index)
-        )
-        for index, name in enumerate(actions)
-    ]
+    nodes = listing(model, policy)
+    live = np.diff(nodes.transitions.indptr) > 0
+    slots, domain = (
+        [Slot(v) for v in translate.names.variable],
+        translate.on_states(nodes.state[live]),
+    )
+    steps = (timer, nodes.step[live]) if timer and nodes.step is not None else None
+    taken = np.asarray(nodes.action)[live]
+    return (
+        [
+            translate.formula(
+                f"policy_{name}", translate.tabulate(slots, domain, taken == index, steps)
+            )
+            for index, name in enumerate(actions)
+        ]
+        if live.any()
+        else [text.FALSE] * len(actions)
+    )
 
 
 def _variables(automaton: Automaton, translate: Translator) -> list[str]:
@@ -137,17 +166,3 @@ def _labels(names: Names, translate: Translator) -> list[str]:
         for name, value in zip(quoted, names.values[variable], strict=True):
             lines.append(f'label "{name}" = {names.variable[variable]}={value};')
     return lines
-
-
-def _rewards(
-    name: str, payments: list[Payment], shift: Fraction, never_negative: bool
-) -> list[str]:
-    items = []
-    for action, guard, probability, mean in payments:
-        amount = probability.times(mean.plus(shift))
-        if amount.value is None and never_negative and not amount.is_open:
-            # PRISM refuses a reward that is negative by rounding, or where no run can be.
-            amount = Amount(text.call("max", amount.text, text.ZERO))
-        if amount.value != 0:
-            items.append(f"  [{action}] {guard.within(text.OR)} : {amount.text.within(text.OR)};")
-    return [f'rewards "{name}"', *(items or ["  true : 0;"]), "endrewards"]

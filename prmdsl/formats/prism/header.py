@@ -11,9 +11,11 @@ import numpy as np
 
 from prmdsl.formats.prism import text
 from prmdsl.formats.prism.names import Names
+from prmdsl.formats.prism.rewards import never_pays, part_means
 from prmdsl.model.model import Model
-from prmdsl.planning.gain import induced_chain
-from prmdsl.support.arrays import Ints
+from prmdsl.model.policies import Deterministic
+from prmdsl.numerics.endless import Endless
+from prmdsl.planning.chains import induced_chain
 from prmdsl.support.version import __version__
 
 # PRISM's default engine takes numbers this close for equal.
@@ -32,9 +34,9 @@ class Export(NamedTuple):
 
 
 def limits_of_prism(model: Model) -> Iterator[str]:
-    rewards = np.abs(model.product.rewards)
+    rewards = np.abs(np.concatenate(part_means(model)))
     smallest = {
-        "probability": model.product.transitions.data.min(),
+        "probability": model.product.transitions.data.min(initial=1),
         "reward": rewards[rewards > 0].min(initial=1),
     }
     for what, value in smallest.items():
@@ -49,40 +51,92 @@ def limits_of_prism(model: Model) -> Iterator[str]:
             return
 
 
-def _commands(model: Model, exported: Export, policy: Ints | None, file: str) -> Iterator[str]:
-    given = ",".join(
-        f"{name}={model.params[v.name]!r}" for v, name in exported.names.parameter.items()
-    )
+class _Tools:
+    """Writes the command that checks a property in each tool."""
 
-    def prism(formula: str, flags: str = "") -> str:
-        return f"  prism {file} -pf '{formula}'{f' -const {given}' * bool(given)} {flags}"
+    def __init__(self, model: Model, exported: Export, file: str) -> None:
+        self._file = file
+        parameters = exported.names.parameter.items()
+        self._given = ",".join(f"{name}={model.params[v.name]!r}" for v, name in parameters)
 
-    def storm(formula: str, flags: str = "") -> str:
-        constants = f" --constants {given}" * bool(given)
-        return f"  storm --prism {file} --prop '{formula}'{constants} {flags}"
+    def prism(self, formula: str, flags: str = "") -> str:
+        constants = f" -const {self._given}" * bool(self._given)
+        return f"  prism {self._file} -pf '{formula}'{constants} {flags}"
 
-    reward = 'R{"reward_shifted"}' if exported.shift else 'R{"reward"}'
-    best, least = ("max", "min") if policy is None else ("", "")
-    gain = f"{reward}{best}=? [ S ]"
+    def storm(self, formula: str, flags: str = "") -> str:
+        constants = f" --constants {self._given}" * bool(self._given)
+        return f"  storm --prism {self._file} --prop '{formula}'{constants} {flags}"
+
+
+def _gain(
+    model: Model, exported: Export, policy: Deterministic | None, tools: _Tools
+) -> Iterator[str]:
+    reward = f'R{{"reward{"_shifted" * bool(exported.shift)}"}}{"max" * (policy is None)}=?'
     if policy is None:
         yield "The optimal gain. For PRISM, export with `--policy optimal`."
     else:
         yield "The gain. PRISM's default method may not converge, or stop early on a slow chain."
-        is_small = len(induced_chain(model.product, policy)[0]) <= _LARGEST_EXACT
+        is_small = len(induced_chain(model.product, policy).state) <= _LARGEST_EXACT
         is_rational = "pow(" not in exported.program and "log(" not in exported.program
-        yield prism(gain, "-exact" if is_small and is_rational else _ITERATIVE)
-    yield storm(gain, "--sound")
+        yield tools.prism(f"{reward} [ S ]", "-exact" if is_small and is_rational else _ITERATIVE)
+    yield tools.storm(f"{reward} [ S ]", "--sound")
     yield "The reward of 1000 steps:"
-    yield from (tool(f"{reward}{best}=? [ C<=1000 ]") for tool in (prism, storm))
-    names = exported.names
+    yield from (tool(f"{reward} [ C<=1000 ]") for tool in (tools.prism, tools.storm))
+
+
+def _bounded_value(model: Model, exported: Export, best: str, tools: _Tools) -> Iterator[str]:
+    steps, discount = 1 if model.discount == 0 else model.horizon, model.discount or 1
+    bound = f"C<={steps}" if steps else "C"
+    if discount < 1:
+        yield "The value. PRISM has no discounts."
+        yield tools.storm(f'R{{"reward"}}{best}=? [ {bound}discount={discount!r} ]')
+        return
+    yield "The value:"
+    yield tools.storm(f'R{{"reward"}}{best}=? [ {bound} ]')
+    formula = f'R{{"reward{"_shifted" * bool(exported.shift)}"}}{best}=? [ {bound} ]'
+    lift = text.number(exported.shift * (steps or 0)).code
+    yield tools.prism(f"({formula}) - {lift}" if exported.shift else formula)
+
+
+def _total_value(model: Model, exported: Export, is_chain: bool, tools: _Tools) -> Iterator[str]:
+    best, least = ("", "") if is_chain else ("max", "min")
+    if not exported.shift:
+        yield "The value:"
+        yield tools.storm(f'R{{"reward"}}{best}=? [ C ]', "--sound")
+        yield tools.prism(f'R{{"reward"}}{best}=? [ C ]', _ITERATIVE)
+        return
+    choices, rows = model.product.choices()
+    must_end = not Endless(choices, model.product.rewards.ravel()[rows]).can_rest
+    until_the_end = f'R{{"cost"}}{least}=? [ F "{next(iter(exported.names.labels), "")}" ]'
+    if never_pays(model):
+        yield 'The value, negated. "cost" is minus the reward.'
+        yield tools.storm(f'R{{"cost"}}{least}=? [ C ]', "--sound")
+        yield from [tools.prism(until_the_end, _ITERATIVE)] * must_end
+    elif must_end:
+        yield 'The value, negated. "cost" is minus the reward. PRISM cannot take both signs.'
+        yield tools.storm(until_the_end, "--exact")
+    else:
+        yield "Neither tool has a property for a total of both signs, where a run need not end."
+
+
+def _commands(
+    model: Model, exported: Export, policy: Deterministic | None, file: str
+) -> Iterator[str]:
+    tools, objective, names = _Tools(model, exported, file), model.program.objective, exported.names
+    if not objective.is_return:
+        yield from _gain(model, exported, policy, tools)
+    elif objective.is_total:
+        yield from _total_value(model, exported, policy is not None, tools)
+    else:
+        yield from _bounded_value(model, exported, "max" * (policy is None), tools)
     for label in [*names.labels, *(x for xs in names.value_labels.values() for x in xs)][:1]:
         yield "The expected time to a label:"
-        time = f'R{{"steps"}}{least}=? [ F "{label}" ]'
-        yield prism(time, _ITERATIVE)
-        yield storm(time, "--sound")
+        time = f'R{{"steps"}}{"min" * (policy is None)}=? [ F "{label}" ]'
+        yield tools.prism(time, _ITERATIVE)
+        yield tools.storm(time, "--sound")
 
 
-def header(model: Model, exported: Export, policy: Ints | None, file: str | None) -> str:
+def header(model: Model, exported: Export, policy: Deterministic | None, file: str | None) -> str:
     names, is_chain = exported.names, policy is not None
     fixed = {k: v for k, v in model.params.items() if k not in {p.name for p in names.parameter}}
     settings = ", ".join(f"{name} = {str(value).lower()}" for name, value in fixed.items())
@@ -95,12 +149,12 @@ def header(model: Model, exported: Export, policy: Ints | None, file: str | None
         "",
         *_commands(model, exported, policy, shlex.quote(file)),
     ]
-    if exported.shift:
+    if exported.shift and not model.program.objective.is_total:
         shift = text.number(exported.shift).code
         lines += [
             "",
-            'Some of "reward" is negative: PRISM refuses it, and Storm needs its exact mode.',
-            f'"reward_shifted" adds {shift} to every step, and so to a gain.',
+            'Some of "reward" is negative: PRISM refuses it, and Storm cannot find its gain.',
+            f'"reward_shifted" adds {shift} to every step, ended or not.',
         ]
     for limit in limits_of_prism(model):
         lines += ["", *textwrap.wrap(f"Warning: {limit}.", 96)]

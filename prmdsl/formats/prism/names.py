@@ -95,8 +95,13 @@ class Names:
         self.actions = list(spelled)
 
         conditions = {label.variable.name: on_states(label, program) for label in program.labels}
-        kept = {name: condition for name, condition in conditions.items() if condition}
-        wishes = [("the label", name) for name in kept]
+        kept = [(name, condition) for name, condition in conditions.items() if condition]
+        ends = [program.world.terminal, program.machine.terminal]
+        self.terminal = terms.apply("or", ends, program.world.span)
+        has_ends = not self.terminal.is_constant or self.terminal.value
+        kept = [("terminal", self.terminal)] * has_ends + kept
+        wishes = [("the label", name) for name, _ in kept]
+        self.end = self.identifiers.fresh("end") if program.objective.is_return else ""
         quoted = iter(self.quoted.assign(wishes + [(f"the label of {r}", n) for r, n in values]))
-        self.labels = {next(quoted): condition for condition in kept.values()}
+        self.labels = {next(quoted): condition for _, condition in kept}
         self.value_labels = {v: [next(quoted) for _ in v.values] for _, v in owned}

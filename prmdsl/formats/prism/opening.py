@@ -38,6 +38,7 @@ def with_open(model: Model, names: Sequence[str]) -> tuple[Model, list[Variable]
 def _deciding(program: Program) -> Iterator[Term]:
     """All but the rewards, and the smooth parts of the probabilities."""
     yield from (label.condition for label in program.labels)
+    yield from (program.available, program.world.terminal, program.machine.terminal)
     for rule in (*program.world.rules, *program.machine.rules):
         yield rule.guard
         for outcome in rule.outcomes:

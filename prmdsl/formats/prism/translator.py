@@ -114,14 +114,24 @@ class Translator:
             self.formulas[wish, body.code] = self.names.identifiers.fresh(wish)
         return Text(self.formulas[wish, body.code])
 
-    def tabulate(self, slots: Iterable[Slot], domain: Evaluator, values: Array) -> Text:
+    def tabulate(
+        self,
+        slots: Iterable[Slot],
+        domain: Evaluator,
+        values: Array,
+        timer: tuple[Text, Ints] | None = None,
+    ) -> Text:
+        """`timer` is one more variable, with its value in each row."""
         order = list(self.names.variable)
         variables = sorted((slot.variable for slot in slots), key=order.index)
         known = np.isfinite(values)
         if not known.any():
             return text.ZERO
         axes = [Axis(Text(self.names.variable[v]), v.kind == "bool") for v in variables]
-        points = np.column_stack([domain.column(Slot(v)) for v in variables]).astype(np.int64)
+        columns = [domain.column(Slot(v)) for v in variables]
+        if timer:
+            axes, columns = [*axes, Axis(timer[0])], [*columns, timer[1]]
+        points = np.column_stack(columns).astype(np.int64)
         return text.table(axes, points[known], values[known])
 
     def __call__(self, term: Term) -> Text:

@@ -5,24 +5,28 @@ and entry `i` below O is the greater of entries `2i` and `2i + 1`. So entry 1 is
 """
 
 from prmdsl.learners.counting.optimism import Optimism, Work, look
-from prmdsl.learners.counting.plan import EVERY, Plan
+from prmdsl.learners.counting.plan import EVERY
 from prmdsl.learners.counting.values import rank
-from prmdsl.support.arrays import Floats, Ints
+from prmdsl.support.arrays import Floats
 from prmdsl.support.jit import helper, natural
 
 
 @helper
-def _relabel(plan: Plan, context: int, machine_row: Ints) -> int:
-    """Brings `machine_row` up to date, and gives how many entries it wrote."""
+def _relabel(work: Work, context: int) -> int:
+    """Brings `machine_row` and `pay` up to date, and gives how many entries it wrote."""
+    plan = work.plan
     first, end = natural(plan.first_change[context]), natural(plan.end_change[context])
     q = plan.context_machine_state[context]
     if plan.change_following[first] == EVERY:
         row = plan.machine_row[q, plan.change_label[first]]
-        for following in range(len(machine_row)):
-            machine_row[following] = row
-        return len(machine_row)
+        for following in range(len(work.pay)):
+            work.machine_row[following] = row
+            work.pay[following] = plan.reward[row] + plan.change_reward[first]
+        return len(work.pay)
     for change in range(first, end):
-        machine_row[plan.change_following[change]] = plan.machine_row[q, plan.change_label[change]]
+        row = plan.machine_row[q, plan.change_label[change]]
+        work.machine_row[plan.change_following[change]] = row
+        work.pay[plan.change_following[change]] = plan.reward[row] + plan.change_reward[change]
     return end - first
 
 
@@ -42,7 +46,7 @@ def _replay_above(tops: Floats, node: int) -> None:
 @helper
 def enter(optimism: Optimism, work: Work, context: int, tops: Floats) -> None:
     plan, observations = work.plan, len(work.machine_row)
-    first, changed = plan.first_change[context], _relabel(plan, context, work.machine_row)
+    first, changed = plan.first_change[context], _relabel(work, context)
     afresh = changed >= observations
     # One loop serves both cases, since a second call of `look` is slow to compile.
     for index in range(min(changed, observations)):

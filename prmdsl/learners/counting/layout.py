@@ -2,6 +2,9 @@
 
 A structured layout has a row for each (o, a) and each relevant (q, label). A flat layout is the
 same thing for a world whose observations are the product states, under a machine that does nothing.
+
+A learner sees only the sum of the world's reward and the machine's. So where both may pay, and the
+means are unknown, it learns one for each pair (s, a).
 """
 
 import math
@@ -15,6 +18,8 @@ from prmdsl.learners.counting.rows import Rows, new_rows
 from prmdsl.model.label_table import LabelTable
 from prmdsl.model.structure import Structure
 from prmdsl.support.arrays import Floats, Index, Ints, Mask
+
+_MOST_LEVELS = 10**5
 
 
 class Section(NamedTuple):
@@ -36,8 +41,12 @@ class Layout:
     seen: Structure
     # By (q, label).
     machine_row: Ints
-    # By row: the reward to plan with, less `shift`, so that the lowest is 0.
+    # By (s, a), the row that holds its own reward. That is the world's, unless `by_pair`.
+    pair_reward_row: Ints
+    by_pair: bool
+    # By row, and by kind of step: the reward to plan with. Their sum is less `shift`.
     reward: Floats
+    reward_of_kind: Floats
     shift: float
     # The rewards that the learner knows of, in order.
     levels: Floats
@@ -47,13 +56,17 @@ class Layout:
 
     def sighting(
         self, q: Index, o: Index, action: Index, next_q: Index, next_o: Index
-    ) -> tuple[Index, Index, Index, Index]:
-        """The world row of a step and its outcome, then the machine row and its outcome."""
+    ) -> tuple[Index, ...]:
+        """The rows that a step counts in, each with its outcome. The first two end episodes."""
+        state = self.told.state_of[q, o]
         if self.seen is not self.told:
-            o, next_o = self.told.state_of[q, o], self.told.state_of[next_q, next_o]
+            o, next_o = state, self.told.state_of[next_q, next_o]
             q = next_q = 0 * q
-        machine_row = self.machine_row[q, self.seen.label(o, action, next_o)]
-        return o * self.seen.actions + action, next_o, machine_row, next_q
+        machine = self.machine_row[q, self.seen.label(o, action, next_o)], next_q
+        world = o * self.seen.actions + action, next_o
+        if self.by_pair:  # A world's row can grow no faster than its pairs do.
+            return self.pair_reward_row[state, action], 0 * q, *machine, *world
+        return *world, *machine
 
 
 def _flattened(known: Structure) -> Structure:
@@ -62,7 +75,14 @@ def _flattened(known: Structure) -> Structure:
         known,
         observations=states,
         machine_states=1,
+        available=known.product_available,
+        terminal_observation=known.terminal[known.machine_state, known.observation],
+        terminal_machine_state=np.zeros(1, bool),
         label_table=LabelTable.without_next(np.zeros((states, known.actions), np.int64), 1),
+        label_of_kind=np.zeros(1, np.int64),
+        reward_of_kind=np.zeros(1),
+        world_rewards=known.product_rewards,
+        world_pays=True,
         relevant=np.zeros((1, 1), bool),
         impossible=np.zeros((1, 1), bool),
         mean_rewards=np.zeros((1, 1)),
@@ -75,12 +95,12 @@ def _certain(outcomes: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(outcomes)), outcomes, np.arange(len(outcomes) + 1)))
 
 
-def _world(known: Structure, flat: bool) -> Section:
+def _world(known: Structure, by_pair: bool) -> Section:
     """A row for each (o, a)."""
     size = known.observations * known.actions
-    rewards: Floats | float | None = 0.0
-    if flat:
-        rewards = known.product_rewards.ravel() if known.rewards_known else None
+    rewards: Floats | float | None = None if known.world_pays and not by_pair else 0.0
+    if known.rewards_known:
+        rewards = known.world_rewards.ravel()
     truth = _certain(np.zeros(size, int)) if known.observations == 1 else None
     return Section(size, known.observations, size, truth, rewards)
 
@@ -93,7 +113,9 @@ def _machine(known: Structure) -> Section:
     elif known.machine_states == 1 and len(pairs):
         truth = _certain(np.zeros_like(pairs))
     union = max(1, known.machine_states * known.most_relevant_labels)
-    rewards = known.mean_rewards[known.relevant] if known.rewards_known else None
+    rewards: Floats | float | None = 0.0 if known.world_pays else None
+    if known.rewards_known:
+        rewards = known.mean_rewards[known.relevant]
     return Section(len(pairs), known.machine_states, union, truth, rewards)
 
 
@@ -110,21 +132,36 @@ def _rows(sections: list[Section], log_inverse_share: list[float]) -> Rows:
     )
 
 
+def _levels(known: Structure) -> Floats:
+    """The mean rewards that a step may have, or if those are unknown or too many, a few of them."""
+    ends = [known.lowest_reward, known.highest_reward]
+    if not known.rewards_known:
+        idle = not known.world_pays and (~known.relevant & ~known.impossible).any()
+        return np.unique(ends + [0.0] * bool(idle))
+    levels = np.unique(np.where(known.relevant, known.mean_rewards, 0)[~known.impossible])
+    for part in map(np.unique, (known.world_rewards[known.available], known.reward_of_kind)):
+        if len(levels) * len(part) > _MOST_LEVELS:
+            part = part[[0, -1]]
+        levels = np.unique(np.add.outer(levels, part))
+    return levels
+
+
 def lay_out(told: Structure, flat: bool, delta: float) -> tuple[Layout, Rows]:
     known = _flattened(told) if flat else told
-    states = known.machine_states
-    world, machine = _world(known, flat), _machine(known)
+    states, pair_shape = known.machine_states, (known.states, known.actions)
+    by_pair = known.world_pays and not known.rewards_known and states > 1
+    world, machine = _world(known, by_pair), _machine(known)
     # A row for each q, for the labels that it ignores. And one with no outcome, for a faulty rule.
     staying = Section(states, states, 1, _certain(np.arange(states)), 0.0)
+    size = math.prod(pair_shape) * by_pair
+    pairs = Section(size, states, max(size, 1), sparse.csr_array((size, 1)), None)
     nowhere = Section(1, states, 1, sparse.csr_array((1, 1)), 0.0)
-    sections = [world, machine, staying, nowhere]
-    machine_rows = slice(world.size, world.size + machine.size)
-    staying_rows = slice(machine_rows.stop, machine_rows.stop + states)
+    sections = [world, machine, staying, pairs, nowhere]
+    ends = np.cumsum([section.size for section in sections])
+    world_rows, machine_rows, staying_rows, pair_rows, _ = np.split(np.arange(ends[-1]), ends[:-1])
 
-    row = np.arange(staying_rows.stop + 1)
-    machine_row = np.where(known.impossible, row[-1], row[staying_rows, None])
-    machine_row[known.relevant] = row[machine_rows]
-
+    machine_row = np.where(known.impossible, ends[-1] - 1, staying_rows[:, None])
+    machine_row[known.relevant] = machine_rows
     unknown_parts = 1 + (not flat and known.machine_transitions is None) + (not known.rewards_known)
 
     def log_inverse_share(section: Section) -> float:
@@ -133,22 +170,29 @@ def lay_out(told: Structure, flat: bool, delta: float) -> tuple[Layout, Rows]:
     reward = np.concatenate(
         [np.broadcast_to(np.nan if s.rewards is None else s.rewards, s.size) for s in sections]
     )
-    learns_reward = np.isnan(reward)
-    # Each step meets one paying row, so the shift goes there.
-    paying = row[: world.size] if flat else np.setdiff1d(machine_row, row[-1])
-    levels = reward[paying]
-    if not known.rewards_known:
-        levels = np.r_[levels[~learns_reward[paying]], known.lowest_reward, known.highest_reward]
-    levels = np.unique(levels)
-    reward[paying] -= levels[0]
+    learns_reward, levels = np.isnan(reward), _levels(known)
+    # The average reward may be shifted, so that the lowest is 0. A step meets one of these rows.
+    shift = 0.0 if known.episodic else float(levels[0])
+    paying = pairs if by_pair else world if known.world_pays else machine
+    reward[world_rows if known.world_pays else np.r_[machine_rows, staying_rows]] -= shift * (
+        not by_pair
+    )
+    reward[-1] = min(0.0, np.nanmin(reward[np.r_[machine_rows, staying_rows]]))
     layout = Layout(
         told=told,
         seen=known,
         machine_row=machine_row,
+        pair_reward_row=(
+            pair_rows.reshape(pair_shape)
+            if by_pair
+            else world_rows.reshape(-1, known.actions)[known.observation]
+        ),
+        by_pair=by_pair,
         reward=reward,
-        shift=float(levels[0]),
+        reward_of_kind=np.nan_to_num(known.reward_of_kind),
+        shift=shift,
         levels=levels,
         learns_reward=learns_reward,
-        log_inverse_reward_share=log_inverse_share(world if flat else machine),
+        log_inverse_reward_share=log_inverse_share(paying),
     )
     return layout, _rows(sections, list(map(log_inverse_share, sections)))

@@ -12,6 +12,7 @@ from prmdsl.learners.catalogue import CAPPED_PLANS
 from prmdsl.learners.counting.layout import lay_out
 from prmdsl.learners.counting.optimism import Nested, Optimism
 from prmdsl.learners.counting.planner import GainPlanner
+from prmdsl.learners.counting.return_planner import ReturnPlanner
 from prmdsl.learners.counting.rows import NEVER, Rows, add, extend_limits
 from prmdsl.learners.counting.sets import Sets, refit
 from prmdsl.learners.protocol import Commitment
@@ -28,7 +29,7 @@ def reward_radius(visits: Ints, deviation: float, log_inverse_share: float) -> F
 
 
 class CountingLearner:
-    """`act`, `observe`, `policy` and `episodes` are public. A subclass sets the class variables."""
+    """`act`, `observe`, `reset`, `policy` and `episodes` are public. Subclasses set the rest."""
 
     knowledge: ClassVar[Knowledge] = "structure"
     sets_kind: ClassVar[type[Sets]]
@@ -41,7 +42,10 @@ class CountingLearner:
     def __init__(self, structure: Structure, rng: np.random.Generator, delta: float = 0.05) -> None:
         self.layout, self.rows = lay_out(structure, self.knowledge == "flat", checked_delta(delta))
         self.optimism: Optimism = self.optimism_kind(self.sets_kind.empty(self.rows))
-        self.planner = GainPlanner(self.layout, self.optimism, self.mean_outside)
+        planner = ReturnPlanner if structure.episodic else GainPlanner
+        self.planner: GainPlanner | ReturnPlanner = planner(
+            self.layout, self.optimism, self.mean_outside
+        )
         self.episodes = 0
         self._structure = structure
         self._rng = rng
@@ -53,6 +57,7 @@ class CountingLearner:
         self._planned_rows = self.rows
         self._episode_is_over = True
         self._steps, self._steps_left = 0, 0
+        self._age = 0  # The steps since the task's episode began.
 
     @property
     def capped_plans(self) -> int:
@@ -70,13 +75,19 @@ class CountingLearner:
         state = checked_state(self._structure, q, o)
         with self._warning_of_caps():
             self._plan_if_due(self._structure.closed[state])
-        return int(self.planner.policy[state])
+        policy = self.planner.policy
+        return int(policy[self._age, state] if self._structure.horizon else policy[state])
+
+    def reset(self) -> None:
+        self._age = 0
 
     def observe(self, q: int, o: int, a: int, reward: float, next_q: int, next_o: int) -> None:
         """Counts a step, whichever action was advised. A step that is refused changes nothing."""
         check_step(self._structure, q, o, a, reward, next_q, next_o)
         sighting = np.array([self.layout.sighting(*map(int, (q, o, a, next_q, next_o)))], np.int64)
         self.record(sighting, np.ones(1, np.int64), np.array([reward], float), 1)
+        goes_on = not self._structure.terminal[int(next_q), int(next_o)]
+        self._age = (self._age + 1) % (self._structure.horizon or 1) * goes_on
 
     def sightings(self, q: Ints, o: Ints, a: Ints, next_q: Ints, next_o: Ints) -> Ints:
         return np.column_stack(self.layout.sighting(q, o, a, next_q, next_o)).astype(np.int64)
@@ -104,7 +115,7 @@ class CountingLearner:
         is_new = self._episode_is_over
         if is_new:
             self.start_episode()
-        if not in_closed_class:
+        if not in_closed_class and isinstance(self.planner, GainPlanner):
             is_new |= self.planner.plan_warm_up(self.optimism, self._planned_rows)
         return is_new
 

@@ -12,21 +12,22 @@ from prmdsl.learners.counting.plan import Plan
 from prmdsl.learners.counting.rows import Rows, expectation
 from prmdsl.learners.counting.sets import Sets, maximum
 from prmdsl.learners.counting.values import Scratch, Values
-from prmdsl.support.arrays import Ints
+from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.jit import by_class, helper
 
 
 class Work(NamedTuple):
     """`bias.value[o, q]` is u. The rest describes the context that the sweep has reached.
 
-    `machine_row[o']` is the machine's row when the next observation is o'. `ahead` has one
-    vector: what each outcome is worth.
+    `machine_row[o']` is the machine's row when the next observation is o', and `pay[o']` the
+    reward. `ahead` has one vector: what each outcome is worth.
     """
 
     plan: Plan
     rows: Rows
     bias: Values
     machine_row: Ints
+    pay: Floats
     ahead: Values
     scratch: Scratch
 
@@ -78,7 +79,7 @@ class Nested(NamedTuple):
 
     def look(self, work: Work, following: int) -> float:
         row = work.machine_row[following]
-        value = work.plan.reward[row] + _best(self.sets, work, row, work.bias, following)
+        value = work.pay[following] + _best(self.sets, work, row, work.bias, following)
         work.ahead.value[0, following] = value
         return float(value)
 

@@ -24,12 +24,14 @@ class Plan(NamedTuple):
     context_machine_state: Array
     first_change: Array
     end_change: Array
-    # By pair: `i * A + a` for the plan's i-th state, and its world row.
+    # By pair: `i * A + a` for the plan's i-th state, its world row, and the row of its reward.
     pair: Array
     pair_row: Array
-    # By change: a next observation, or `EVERY`, and the label that it takes.
+    pair_reward_row: Array
+    # By change: a next observation, or `EVERY`, and the label and the reward that it takes.
     change_following: Array
     change_label: Array
+    change_reward: Floats
     # The layout's own.
     machine_row: Array
     reward: Floats
@@ -38,15 +40,19 @@ class Plan(NamedTuple):
 def plan_for(layout: Layout, state: Ints) -> Plan:
     known, table = layout.seen, layout.seen.label_table
     observation, machine_state = known.observation[state], known.machine_state[state]
-    q, vector = np.repeat(machine_state, known.actions), table.vector_of[observation].ravel()
-    change_start, change_following, change_label = table.changes_by_vector()
-    if table.width == 1:  # Then all labels that q ignores make one context.
+    usable = np.flatnonzero(known.available[observation])
+    q, vector = machine_state[usable // known.actions], table.vector_of[observation].ravel()[usable]
+    change_start, change_following, change_kind = table.changes_by_vector()
+    change_label = known.label_of_kind[change_kind]
+    # With one observation the table is that narrow too, but its kinds may differ in their rewards.
+    is_narrow = table.width == 1 and not layout.reward_of_kind.any()
+    if is_narrow:  # Then all labels that q ignores make one context.
         keys, context = distinct(layout.machine_row[q, change_label[vector]])
     else:
         keys, context = distinct(q * table.vectors + vector)
-    pair = np.argsort(context, kind="stable")
+    order = np.argsort(context, kind="stable")
     context_start = starts_of(context, len(keys))
-    example = pair[context_start[:-1]]
+    pair, example = usable[order], order[context_start[:-1]]
     context_q, end_change = q[example], change_start[vector[example] + 1]
     if table.width == 1:
         first_change, change_following = end_change - 1, np.full_like(change_following, EVERY)
@@ -63,8 +69,10 @@ def plan_for(layout: Layout, state: Ints) -> Plan:
         end_change=unsigned(end_change),
         pair=unsigned(pair),
         pair_row=unsigned(observation[own_state] * known.actions + action),
+        pair_reward_row=unsigned(layout.pair_reward_row[state[own_state], action]),
         change_following=unsigned(change_following),
         change_label=unsigned(change_label),
+        change_reward=layout.reward_of_kind[change_kind],
         machine_row=unsigned(layout.machine_row),
         reward=layout.reward,
     )

@@ -62,6 +62,7 @@ class GainPlanner:
         self.precision = self._span = math.inf
         self.capped_plans = 0
         self._shift = layout.shift
+        self._pays_by_kind = bool(layout.reward_of_kind.any())
         self._levels: list[float] = layout.levels.tolist()
         self._scale = reward_scale(self._levels, self.optimistic_gain, self._shift)
         self._warm_up = None if closed.all() else Sweeps(layout, np.flatnonzero(~closed), optimism)
@@ -82,6 +83,8 @@ class GainPlanner:
     def _converge(self, optimism: Optimism, rows: Rows, steps: int) -> None:
         sweeps, left, root = self.sweeps, self.sweeps.cap, math.sqrt(steps + 1)
         earned = _paid(rows.visits, sweeps.plan.reward) / max(steps, 1) + self._shift
+        if self._pays_by_kind:  # Then no row knows its mean reward. Each step counts in two rows.
+            earned = float(rows.reward_sum.sum()) / max(2 * steps, 1)
         wanted = self._scale / root
         while left > 0:
             self.precision = _MARGIN * wanted

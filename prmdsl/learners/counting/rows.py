@@ -118,8 +118,9 @@ def _add(
     fields: Fields, sightings: Ints, counts: Ints, rewards: Floats, first: int
 ) -> tuple[int, bool]:
     rows, at_limit = Rows(*fields), False
-    for index in range(first, 2 * len(counts)):
-        step, side = index // 2, 2 * (index % 2)
+    width = sightings.shape[1] // 2
+    for index in range(first, width * len(counts)):
+        step, side = index // width, 2 * (index % width)
         row = sightings[step, side]
         if not rows.exact[row]:
             entry = _place(rows, row, sightings[step, side + 1])
@@ -129,16 +130,16 @@ def _add(
         rows.visits[row] += counts[step]
         rows.reward_sum[row] += rewards[step]
         at_limit |= rows.visits[row] >= rows.limit[row]
-    return 2 * len(counts), at_limit
+    return width * len(counts), at_limit
 
 
 def add(rows: Rows, sightings: Ints, counts: Ints, rewards: Floats) -> tuple[Rows, bool]:
-    """Counts sightings (world row, its outcome, machine row, its outcome).
+    """Counts sightings (a row, its outcome, another row, its outcome, ...).
 
     Gives the rows, whose pool may have grown, and whether one has reached its limit.
     """
     done, at_limit = _add(tuple(rows), sightings, counts, rewards, 0)
-    while done < 2 * len(counts):
+    while done < sightings.size // 2:
         extra = max(256, len(rows.outcome))
         rows = rows._replace(**{name: np.pad(getattr(rows, name), (0, extra)) for name in _POOL})
         done, reached = _add(tuple(rows), sightings, counts, rewards, done)

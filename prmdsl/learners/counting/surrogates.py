@@ -26,10 +26,10 @@ class L1Surrogate(NamedTuple):
         return False
 
     def look(self, work: Work, following: int) -> float:
-        return float(work.plan.reward[work.machine_row[following]] + work.bias.top[following])
+        return float(work.pay[following] + work.bias.top[following])
 
     def worth(self, work: Work, row: int) -> float:
-        plan, rows, bias, machine_row, ahead, scratch = work
+        _, rows, bias, machine_row, pay, ahead, scratch = work
         radius, size = self.sets.radius[row], 0
         if rows.size[row] == 0 or radius >= WHOLE:
             return float(ahead.top[0])
@@ -38,12 +38,12 @@ class L1Surrogate(NamedTuple):
             step = machine_row[following]
             if rows.size[step] == 0:  # With no estimate, any centre will do.
                 radius += WHOLE * frequency
-                scratch.value[size] = plan.reward[step] + bias.top[following]
+                scratch.value[size] = pay[following] + bias.top[following]
                 scratch.mass[size] = frequency
                 size += 1
             radius += frequency * self.sets.radius[step]
             for inner in entries(rows, step):
-                scratch.value[size] = plan.reward[step] + bias.value[following, rows.outcome[inner]]
+                scratch.value[size] = pay[following] + bias.value[following, rows.outcome[inner]]
                 scratch.mass[size] = frequency * rows.weight[inner]
                 size += 1
         return shifted_mean(scratch, size, radius, ahead.top[0])
@@ -66,19 +66,19 @@ class BernsteinSurrogate(NamedTuple):
         return False
 
     def look(self, work: Work, following: int) -> float:
-        plan, rows, bias, machine_row, ahead, _ = work
+        _, rows, bias, machine_row, pay, ahead, _ = work
         states, share = bias.value.shape[1], ahead.ranking.share
         step, first = machine_row[following], following * states
         for state in range(states):
-            ahead.value[0, first + state] = plan.reward[step] + bias.value[following, state]
+            ahead.value[0, first + state] = pay[following] + bias.value[following, state]
             share[0, first + state] = self.sets.unseen[step]
         for inner in entries(rows, step):
             width = _half_width(self.sets, rows, inner)
             share[0, first + rows.outcome[inner]] = rows.weight[inner] + width
-        return float(plan.reward[step] + bias.top[following])
+        return float(pay[following] + bias.top[following])
 
     def worth(self, work: Work, row: int) -> float:
-        _, rows, bias, machine_row, ahead, scratch = work
+        _, rows, bias, machine_row, _, ahead, scratch = work
         sets, states = self.sets, bias.value.shape[1]
         total, left, size = 0.0, 1.0, 0
         for entry in entries(rows, row):

@@ -25,15 +25,16 @@ _MOST_BACKUPS = 10**8
 
 
 class Equation(NamedTuple):
-    """A sweep moves u by the share `damping` of `Tu - u - gain`.
+    """A sweep moves u by the share `damping` of its rise, `discount * Tu - u - gain`.
 
-    If `relative`, the gain is unknown: u is kept at a least value of 0, and only the span of
-    `Tu - u` need be small.
+    So u holds values that are discounted already. If `relative`, u is wanted only up to a constant:
+    it is kept at a least value of 0, and only the span of the rise need be small.
     """
 
     relative: bool
     gain: float
     damping: float
+    discount: float = 1.0
 
 
 @kernel
@@ -42,15 +43,16 @@ def _sweep(
     fields: Fields,
     equation_fields: Fields,
     outside: Array,
+    mean_outside: bool,
     tops: Floats,
     worths: Floats,
     rises: Floats,
     precision: float,
     most: int,
 ) -> tuple[int, float, float]:
-    """Gives the sweeps made, and the least and greatest entry of the last `Tu - u - gain`."""
-    plan_fields, row_fields, bias, machine_row, ahead, scratch = fields
-    work = Work(Plan(*plan_fields), Rows(*row_fields), bias, machine_row, ahead, scratch)
+    """Gives the sweeps made, and the least and greatest entry of the last rise."""
+    plan_fields, row_fields, bias, machine_row, pay, ahead, scratch = fields
+    work = Work(Plan(*plan_fields), Rows(*row_fields), bias, machine_row, pay, ahead, scratch)
     plan, u, equation = work.plan, work.bias.value, Equation(*equation_fields)
     actions = len(worths) // len(rises)
     low, high = -math.inf, math.inf
@@ -61,25 +63,25 @@ def _sweep(
         for context in range(len(plan.first_change)):
             enter(optimism, work, context, tops)
             for index in range(plan.context_start[context], plan.context_start[context + 1]):
-                row = plan.pair_row[index]
-                worths[plan.pair[index]] = plan.reward[row] + worth(optimism, work, row)
+                reward = plan.reward[plan.pair_reward_row[index]]
+                worths[plan.pair[index]] = reward + worth(optimism, work, plan.pair_row[index])
         low, high, least = math.inf, -math.inf, math.inf
         for state in range(len(rises)):
             best, old = -math.inf, u[plan.observation[state], plan.machine_state[state]]
             for action in range(actions):
                 best = max(best, worths[natural(state * actions + action)])
-            rises[state] = rise = best - old - equation.gain
+            rises[state] = rise = equation.discount * best - old - equation.gain
             low, high = min(low, rise), max(high, rise)
             least = min(least, old + equation.damping * rise)
         if (high - low if equation.relative else max(high, -low)) <= precision:
             return done, low, high
-        total = 0.0
+        total, lowest = 0.0, 0.0
         for state in range(len(rises)):
             here = plan.observation[state], plan.machine_state[state]
             u[here] += equation.damping * rises[state] - (least if equation.relative else 0.0)
-            total += u[here]
+            total, lowest = total + u[here], min(lowest, u[here])
         for index in range(len(outside)):
-            u[outside[index, 0], outside[index, 1]] = total / len(rises)
+            u[outside[index, 0], outside[index, 1]] = total / len(rises) if mean_outside else lowest
     return most, low, high
 
 
@@ -100,9 +102,10 @@ def _choose(
 
 
 class Sweeps:
-    """Holds u between episodes. It is 0 for a (q, o) that the plan lacks, unless set from outside.
+    """Holds u between episodes. It is 0 for a terminal (q, o).
 
-    With `mean_outside`, such a pair has the mean of the others.
+    Any other that the plan lacks has the least value, or with `mean_outside` the mean. For the
+    average reward the least is 0, which a caller may overwrite.
     """
 
     def __init__(
@@ -113,11 +116,13 @@ class Sweeps:
         ranked = isinstance(optimism.sets, Bernstein)
         self.plan = plan_for(layout, states)
         self.bias = new_values(observations, machine_states, ranked and optimism.ranks_bias())
-        self.worths = np.zeros(len(self.plan.pair))
-        outside = np.full((observations, machine_states), mean_outside)
+        self.worths = np.full(len(states) * layout.seen.actions, -np.inf)
+        outside = ~layout.seen.terminal.T & (mean_outside or layout.seen.episodic)
+        self._mean_outside = mean_outside
         outside[self.plan.observation, self.plan.machine_state] = False
         self._outside = unsigned(np.ascontiguousarray(np.argwhere(outside)))
         self._machine_row = np.zeros(observations, np.int64)
+        self._pay = np.zeros(observations)
         self._tops = np.zeros(2 * observations)
         self._ahead = new_values(1, width, ranked)
         self._scratch = new_scratch(max(width, machine_states))
@@ -128,13 +133,31 @@ class Sweeps:
         self.cap = max(_MOST_SWEEPS, _MOST_BACKUPS // backups)
 
     def run(
-        self, optimism: Optimism, rows: Rows, equation: Equation, precision: float, most: int
+        self,
+        optimism: Optimism,
+        rows: Rows,
+        equation: Equation,
+        precision: float,
+        most: int,
+        stops: bool = True,
     ) -> tuple[int, float, float]:
         self._scratch.tolerance[0] = _INNER_TOLERANCE * precision
         plan = tuple(self.plan)
-        work = plan, tuple(rows), self.bias, self._machine_row, self._ahead, self._scratch
-        arrays = self._outside, self._tops, self.worths, self._rises
-        return _sweep(optimism, work, tuple(equation), *arrays, precision, most)
+        work = (
+            plan,
+            tuple(rows),
+            self.bias,
+            self._machine_row,
+            self._pay,
+            self._ahead,
+            self._scratch,
+        )
+        arrays = self._outside, self._mean_outside, self._tops, self.worths, self._rises
+        return _sweep(optimism, work, tuple(equation), *arrays, precision if stops else -1.0, most)
+
+    def step_back(self, optimism: Optimism, rows: Rows, discount: float, precision: float) -> None:
+        """One whole step of backward induction."""
+        self.run(optimism, rows, Equation(False, 0.0, 1.0, discount), precision, 1, stops=False)
 
     def choose(self, precision: float, uniforms: Floats, policy: Ints) -> None:
         """Writes the greedy actions. Each state's uniform breaks its tie."""

@@ -4,14 +4,15 @@ Each component shrinks to one node, where a run may stop and be paid the compone
 No policy stays among the nodes for ever, so the best total reward is the gain that we want.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from prmdsl.planning.choices import EPSILON, Choices
-from prmdsl.planning.components import Gains
-from prmdsl.planning.totals import Totals
+from prmdsl.numerics.choices import EPSILON, Choices
+from prmdsl.numerics.components import Gains
+from prmdsl.numerics.totals import Totals
 from prmdsl.support.arrays import Floats, Ints, Mask
 
 # A bonus for each jump, as a share of the largest gain, that outweighs the solver's rounding.
@@ -28,8 +29,9 @@ class Destination(NamedTuple):
 
 
 def best_destination(
-    choices: Choices, component: Ints, staying: Mask, gains: Gains, start: int
+    choices: Choices, component: Ints, staying: Mask, gains: Gains, start: Floats
 ) -> Destination:
+    """`start` is a distribution over the states."""
     count, outside = len(gains.gain), component < 0
     node = np.where(outside, count + np.cumsum(outside) - 1, component)
     end = count + int(outside.sum())
@@ -55,6 +57,7 @@ def best_destination(
     totals = Totals(nodes, final)
     policy, values = totals.best(payoffs(gains.gain), first)
     margin = _MARGIN * max(np.abs(gains.low).max(), np.abs(gains.high).max())
+    first_states = np.flatnonzero(start)
     live = ~final[nodes.owner]
 
     def bound(by_component: Floats, sign: int) -> tuple[Ints, float | None]:
@@ -65,13 +68,15 @@ def best_destination(
         chosen, correction = totals.best(residual + sign * bonus, policy)
         excess = sign * (residual + nodes.drift(correction))
         proven = (excess[live] if sign > 0 else excess[chosen[:-1]]).max() <= 0
-        value = values[node[start]] + correction[node[start]]
-        return chosen, float(value + sign * EPSILON * abs(value)) if proven else None
+        parts = start[first_states] * (values + correction)[node[first_states]]
+        return chosen, math.fsum(
+            [*parts, *(sign * 2 * EPSILON * np.abs(parts))]
+        ) if proven else None
 
     high = bound(gains.high, +1)[1]
     policy, low = bound(gains.low, -1)
     low = max(gains.low.min(), -np.inf if low is None else low)
     high = min(gains.high.max(), np.inf if high is None else high)
     exits = order[policy] - (count + 1)
-    gain = float(np.clip(values[node[start]], low, high))
+    gain = float(np.clip(math.fsum(start[first_states] * values[node[first_states]]), low, high))
     return Destination(gain, float(low), float(high), leaving[exits[exits >= 0]])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.planning.linear.lu import Solver
+from prmdsl.numerics.linear.lu import Solver
 from prmdsl.support.arrays import Floats
 from prmdsl.support.jit import kernel
 

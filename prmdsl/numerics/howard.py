@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prmdsl.planning.choices import Choices
-from prmdsl.planning.linear.lu import TOO_SLOW
-from prmdsl.planning.watching import heartbeat
+from prmdsl.numerics.choices import Choices
+from prmdsl.numerics.linear.lu import TOO_SLOW
+from prmdsl.numerics.watching import heartbeat
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
 

@@ -69,3 +69,35 @@ def end_components(transitions: sparse.csr_array, owner: Ints) -> tuple[Ints, Ma
     numbers = np.full(states, -1)
     numbers[inside] = np.unique(component[inside], return_inverse=True)[1]
     return numbers, kept
+
+
+def search(graph: sparse.csr_array, sources: Ints) -> tuple[Ints, Ints]:
+    """What the sources reach, nearest first, and the state before each. A source has none: -1."""
+    states = graph.shape[0]
+    starts = np.append(graph.indptr, graph.nnz + len(sources)).astype(np.int32)
+    targets = np.concatenate([graph.indices, sources]).astype(np.int32)
+    rooted = sparse.csr_array((np.ones(len(targets), bool), targets, starts), (states + 1,) * 2)
+    order, parent = csgraph.breadth_first_order(rooted, states)
+    return order[1:], np.where((parent < 0) | (parent == states), -1, parent)[:-1]
+
+
+def reaching(moves: sparse.csr_array, owner: Ints, kept: Mask, targets: Mask) -> Mask:
+    """The states from which the kept choices may lead to a target."""
+    choice, states = owners(moves.indptr), moves.shape[1]
+    live = kept[choice]
+    edges = np.ones(live.sum(), bool), (moves.indices[live], owner[choice[live]])
+    reached = np.zeros(states, bool)
+    reached[search(sparse.csr_array(edges, (states, states)), np.flatnonzero(targets))[0]] = True
+    return reached
+
+
+def surely_reaching(moves: sparse.csr_array, owner: Ints, ends: Mask) -> Mask:
+    """The choices after which some policy is sure to come to one of the choices that `ends`."""
+    kept, states = np.ones(len(owner), bool), moves.shape[1]
+    while True:
+        hopeful = reaching(
+            moves, owner, kept, np.bincount(owner[ends & kept], minlength=states) > 0
+        )
+        if hopeful[owner[kept]].all():
+            return kept
+        kept = without_dead_ends(moves, owner, kept & hopeful[owner])

@@ -6,10 +6,10 @@ The preconditioners form a ladder. A solve climbs a rung when the present one is
 import enum
 from collections.abc import Callable
 
-from prmdsl.planning.linear.chain import Chain, IncompleteLU
-from prmdsl.planning.linear.krylov import Attempt, bicgstab
-from prmdsl.planning.linear.lu import Solver, is_thin
-from prmdsl.planning.linear.multigrid import by_lu, multigrid
+from prmdsl.numerics.linear.chain import Chain, IncompleteLU
+from prmdsl.numerics.linear.krylov import Attempt, bicgstab
+from prmdsl.numerics.linear.lu import Solver, is_thin
+from prmdsl.numerics.linear.multigrid import by_lu, multigrid
 from prmdsl.support.arrays import Floats
 from prmdsl.support.errors import ConvergenceError
 

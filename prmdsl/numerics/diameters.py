@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.planning.choices import Choices
-from prmdsl.planning.totals import Totals
+from prmdsl.numerics.choices import Choices
+from prmdsl.numerics.totals import Totals
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.cores import usable_cores
 from prmdsl.support.errors import ConvergenceError

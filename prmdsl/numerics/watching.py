@@ -11,22 +11,30 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from contextlib import AbstractContextManager
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 Result = TypeVar("Result")
 
 
+class Progress(NamedTuple):
+    """The gap between the bounds; or where there is none, the share of the work that is done."""
+
+    gap: float | None
+    share: float = 0.0
+
+
 class _Watcher(NamedTuple):
-    gaps: queue.SimpleQueue[float | None]
+    reports: queue.SimpleQueue[Progress | None]
     gone: threading.Event
 
 
 _WATCHER: contextvars.ContextVar[_Watcher | None] = contextvars.ContextVar("watcher", default=None)
-
-# Makes the display for one solve, which is a function to tell each gap. The commands set a bar.
-DISPLAY: contextvars.ContextVar[Callable[[], AbstractContextManager[Callable[[float], None]]]] = (
-    contextvars.ContextVar("display", default=lambda: contextlib.nullcontext(lambda _: None))
+_Display: TypeAlias = Callable[[], AbstractContextManager[Callable[[Progress], None]]]
+# Makes the display for one solve. The commands set a bar.
+DISPLAY: contextvars.ContextVar[_Display] = contextvars.ContextVar(
+    "display", default=lambda: contextlib.nullcontext(lambda _: None)
 )
+_FEW_STEPS, _REPORTS = 20, 500
 
 
 def heartbeat() -> None:
@@ -38,7 +46,13 @@ def heartbeat() -> None:
 def report_gap(gap: float) -> None:
     heartbeat()
     if watcher := _WATCHER.get():
-        watcher.gaps.put(gap)
+        watcher.reports.put(Progress(gap))
+
+
+def report_steps(done: int, total: int) -> None:
+    heartbeat()
+    if (watcher := _WATCHER.get()) and done >= _FEW_STEPS and not done % (1 + total // _REPORTS):
+        watcher.reports.put(Progress(None, done / total))
 
 
 def watched(work: Callable[[], Result]) -> Result:
@@ -51,19 +65,19 @@ def watched(work: Callable[[], Result]) -> Result:
             outcome.set_result(work())
         except BaseException as error:
             outcome.set_exception(error)
-        watcher.gaps.put(None)
+        watcher.reports.put(None)
 
     try:
         threading.Thread(target=run, daemon=True).start()
         with DISPLAY.get()() as show:
-            while (gap := _next(watcher.gaps)) is not None:
-                show(gap)
+            while (progress := _next(watcher.reports)) is not None:
+                show(progress)
         return outcome.result()
     finally:
         watcher.gone.set()
 
 
-def _next(gaps: queue.SimpleQueue[float | None]) -> float | None:
+def _next(reports: queue.SimpleQueue[Progress | None]) -> Progress | None:
     while True:
         with contextlib.suppress(queue.Empty):
-            return gaps.get(timeout=0.2)  # Without a timeout, Windows would not hear Ctrl-C.
+            return reports.get(timeout=0.2)  # Without a timeout, Windows would not hear Ctrl-C.

@@ -8,8 +8,8 @@ the time that a run spends in each: then the fast moves within it cancel.
 import numpy as np
 from scipy import sparse
 
-from prmdsl.planning.linear.chain import Chain, IncompleteLU
-from prmdsl.planning.linear.lu import Solver, bias_solver, factorise
+from prmdsl.numerics.linear.chain import Chain, IncompleteLU
+from prmdsl.numerics.linear.lu import Solver, bias_solver, factorise
 from prmdsl.support.arrays import Floats, Ints, owners
 from prmdsl.support.jit import kernel
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prmdsl.support.arrays import Floats, Ints, Mask, owners, starts_of, unsigned
+from prmdsl.support.arrays import Array, Floats, Ints, Mask, owners, starts_of, unsigned
 from prmdsl.support.cores import in_blocks
 
 if TYPE_CHECKING:
-    from prmdsl.planning.backups import Tables
+    from prmdsl.numerics.backups import Tables
 
 EPSILON = float(np.finfo(float).eps)
 # Each state leaks this share of its outflow, so that no policy gives a singular system.
@@ -83,7 +83,7 @@ class Choices:
 
     @functools.cached_property
     def tables(self) -> "Tables":
-        from prmdsl.planning.backups import Tables
+        from prmdsl.numerics.backups import Tables
 
         return Tables(
             first_choice=unsigned(self.starts),
@@ -96,7 +96,7 @@ class Choices:
 
     def _drift_and_size(self, values: Floats) -> tuple[Floats, Floats]:
         if self.is_large:
-            from prmdsl.planning.backups import drifts
+            from prmdsl.numerics.backups import drifts
 
             drift, size = np.empty(len(self.owner)), np.empty(len(self.owner))
             in_blocks(drifts, self.states, self.moves.nnz, self.tables, values, drift, size)
@@ -113,8 +113,25 @@ class Choices:
     def shape(self, rewards: Floats, values: Floats) -> tuple[Floats, Floats]:
         """`rewards + drift(values)`, and a bound on its rounding error."""
         drift, size = self._drift_and_size(values)
-        terms = np.diff(self.moves.indptr) + (self.ending > 0) + 2
+        terms = np.diff(self.moves.indptr) + 2 * (self.ending > 0) + 2
         return rewards + drift, EPSILON * terms * (size + np.abs(rewards))
+
+    def improve(self, rewards: Floats, values: Floats, margin: float, policy: Array) -> Floats:
+        """Switches to the best choice wherever that gains more than `margin`. Gives the residual.
+
+        The policy must be `unsigned`.
+        """
+        if self.is_large:
+            from prmdsl.numerics import backups
+
+            residual = np.empty(self.states)
+            arguments = self.tables, rewards, values, margin, policy, residual
+            in_blocks(backups.improve, self.states, self.moves.nnz, *arguments)
+            return residual
+        worth = rewards + self.drift(values)
+        best = self.best(worth)
+        policy[:] = np.where(worth[best] > worth[policy] + margin, best, policy)
+        return np.asarray(worth[policy])
 
     def largest(self, worth: Floats) -> Floats:
         return np.maximum.reduceat(worth, self.starts[:-1])
@@ -150,3 +167,10 @@ class Choices:
         )
         via = via[: self.states]
         return np.where(via >= 0, via - self.states, self.starts[:-1]), time[: self.states]
+
+    def towards_the_end(self) -> Ints:
+        """A policy that is sure to end, where some choice of each state may lead to an end."""
+        can_end = self.largest(self.ending) > 0
+        if can_end.all():
+            return self.best(self.ending)
+        return np.where(can_end, self.best(self.ending), self.towards(np.flatnonzero(can_end))[0])

@@ -16,14 +16,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prmdsl.planning import backups
-from prmdsl.planning.choices import EPSILON, Choices
-from prmdsl.planning.linear.chain import Chain
-from prmdsl.planning.linear.ladder import Ladder, Rung
-from prmdsl.planning.linear.lu import TOO_SLOW
-from prmdsl.planning.watching import heartbeat
+from prmdsl.numerics import backups
+from prmdsl.numerics.choices import EPSILON, Choices
+from prmdsl.numerics.linear.chain import Chain
+from prmdsl.numerics.linear.ladder import Ladder, Rung
+from prmdsl.numerics.linear.lu import TOO_SLOW
+from prmdsl.numerics.watching import heartbeat
 from prmdsl.support.arrays import Array, Floats, Ints
-from prmdsl.support.cores import in_blocks
 from prmdsl.support.errors import ConvergenceError
 
 _FIRST_LEAK, _LEAST_LEAK = 0.03, 1e-15
@@ -66,6 +65,7 @@ class Newton:
         self._centred = centred
         self._ladder = Ladder(centred, heartbeat)
         self._earlier_span = 0.0
+        self._least_ending = float(choices.ending.min())
 
     def settle(
         self,
@@ -77,7 +77,7 @@ class Newton:
         """A policy and values whose gap is within `enough`, or down to their rounding."""
         choices, headway = self._choices, _Headway()
         chosen, values = policy.astype(np.uint32), np.zeros(choices.states)
-        residual = self._improve(rewards, values, 0.0, chosen)
+        residual = choices.improve(rewards, values, 0.0, chosen)
         gap, floor, span, reach = self._size(residual), 0.0, self._earlier_span, math.inf
         caution, changed = _LEAST_CAUTION, choices.states
         while gap > max(enough, floor):
@@ -89,7 +89,8 @@ class Newton:
                 raise ConvergenceError(TOO_SLOW)
 
             leak = caution * gap / min(span, reach) if span else _FIRST_LEAK
-            leak = min(max(leak, _LEAST_LEAK), 1.0)
+            # A discount is a leak already.
+            leak = min(max(leak - self._least_ending, _LEAST_LEAK), 1.0)
             chain = Chain.of(choices.moves, chosen, choices.ending[chosen] + leak)
             wanted = max(_ROUGH if changed else _FINE, 0.1 * max(enough, floor) / gap)
             attempt = self._ladder.solve(chain, residual, wanted)
@@ -99,13 +100,13 @@ class Newton:
             change = attempt.solution - self._centred * attempt.solution.mean()
             anchor, values, before = values, values + change, chosen.copy()
             floor = _FLOOR * float(np.abs(values).max())
-            last_residual, residual = residual, self._improve(rewards, values, floor / 8, chosen)
+            last_residual, residual = residual, choices.improve(rewards, values, floor / 8, chosen)
             changed = int(np.count_nonzero(chosen != before))
 
             if changed and self._size(residual) > _REPAIRS[self._ladder.rung][0] * gap:
                 gain = self._centred * float((last_residual - chain.times(change)).mean())
                 self._repair((rewards, gain, leak, anchor), values, chosen, changed // 10)
-                residual = self._improve(rewards, values, floor / 8, chosen)
+                residual = choices.improve(rewards, values, floor / 8, chosen)
             last_gap, gap = gap, self._size(residual)
             caution = caution * 3 if gap > 1.5 * last_gap else max(caution / 2, _LEAST_CAUTION)
             span = max(self._size(values), self._earlier_span)
@@ -115,13 +116,6 @@ class Newton:
 
     def _size(self, vector: Floats) -> float:
         return float(np.ptp(vector) if self._centred else np.abs(vector).max())
-
-    def _improve(self, rewards: Floats, values: Floats, margin: float, policy: Array) -> Floats:
-        """Makes the policy greedy, and gives its residual."""
-        choices, residual = self._choices, np.empty(len(values))
-        arguments = choices.tables, rewards, values, margin, policy, residual
-        in_blocks(backups.improve, len(values), choices.moves.nnz, *arguments)
-        return residual
 
     def _repair(
         self, equation: tuple[Floats, float, float, Floats], values: Floats, policy: Array, few: int

@@ -16,10 +16,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from prmdsl.planning.choices import EPSILON, SMALL_STATES, Choices
-from prmdsl.planning.howard import iterate
-from prmdsl.planning.linear.lu import Solver, bias_solver
-from prmdsl.planning.watching import report_gap
+from prmdsl.numerics.choices import EPSILON, SMALL_STATES, Choices
+from prmdsl.numerics.howard import iterate
+from prmdsl.numerics.linear.lu import Solver, bias_solver
+from prmdsl.numerics.watching import report_gap
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
 
@@ -88,7 +88,7 @@ def _exactly(choices: Choices, rewards: Floats, component: Ints) -> Gains:
 
 def _iteratively(choices: Choices, rewards: Floats) -> Gains:
     """For a single large component."""
-    from prmdsl.planning.newton import Newton
+    from prmdsl.numerics.newton import Newton
 
     newton, component = Newton(choices, centred=True), np.zeros(choices.states, np.int64)
 

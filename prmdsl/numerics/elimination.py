@@ -8,27 +8,36 @@ only where the LU fails.
 import heapq
 import math
 
+import numpy as np
 from scipy import sparse
 
-from prmdsl.planning.watching import heartbeat
+from prmdsl.numerics.watching import heartbeat
 from prmdsl.support.arrays import Floats
 from prmdsl.support.errors import ConvergenceError
 
 
-def gain_by_elimination(moves: sparse.csr_array, rewards: Floats, start: int) -> float:
-    """`moves` has no self-loops."""
+def gain_by_elimination(
+    moves: sparse.csr_array,
+    rewards: Floats,
+    start: dict[int, float],
+    durations: Floats | None = None,
+) -> float:
+    """The reward per unit of time. `moves` has no self-loops, and by default a step lasts 1."""
     states = len(rewards)
     ends = zip(moves.indptr[:-1], moves.indptr[1:], strict=True)
     out = [
         dict(zip(moves.indices[a:b].tolist(), moves.data[a:b].tolist(), strict=True))
         for a, b in ends
     ]
-    out.append({start: 1.0})  # A state before the start, which is never eliminated.
+    out.append(dict(start))  # A state before the start, which is never eliminated.
     into: list[set[int]] = [set() for _ in range(states)]
     for source, row in enumerate(out):
         for target in row:
             into[target].add(source)
-    reward, time = [*rewards.tolist(), 0.0], [1.0] * (states + 1)
+    reward, time = (
+        [*rewards.tolist(), 0.0],
+        [*(np.ones(states) if durations is None else durations).tolist(), 1.0],
+    )
     queue = sorted((len(into[state]) * len(out[state]), state) for state in range(states))
     while queue:
         heartbeat()

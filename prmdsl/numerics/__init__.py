@@ -1,0 +1,1 @@
+"""Solvers for a decision process that is given as a matrix. They know nothing of models."""
