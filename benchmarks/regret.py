@@ -60,8 +60,8 @@ def stuck():
     title = "`psrl-prm`, 20 runs of 1e5 steps"
     print_header(title, "Median gap regret", "Greatest", "Worst best guess")
     for path in sorted(MODELS.rglob("*.prm")):
-        if path.stem != "floor":
-            results = results_of(prmdsl.load(path), ["psrl-prm"], 20, Settings(10**5))
+        if path.stem != "floor" and (model := prmdsl.load(path)).objective == "average":
+            results = results_of(model, ["psrl-prm"], 20, Settings(10**5))
             regrets = [result.gap_regret for result in results]
             worst = min(result.best_guess_gain / result.gain for result in results)
             print_row(path.stem, f"{np.median(regrets):.1f}", f"{max(regrets):.1f}", f"{worst:.1%}")

@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 
 import prmdsl
@@ -26,3 +27,25 @@ def test_results_of_format_1(tmp_path):
     assert invoke_json(*arguments)["runs"][0]["regret"] == 5.225978145278315
     assert (folder / "results.csv").read_text() == (SAMPLES / "results-1/results.csv").read_text()
     prmdsl.load_policy(prmdsl.load(MODEL), folder / "runs/ucrl-prm-l1-0.json")
+
+
+def test_a_model_a_policy_and_results_of_format_2(tmp_path):
+    path = SAMPLES / "model-2.prm"
+    policy = prmdsl.load_policy(model := prmdsl.load(path), SAMPLES / "policy-2.json")
+    assert prmdsl.policy_value(model, policy) == pytest.approx(1.187285021)
+    folder = shutil.copytree(SAMPLES / "results-2", tmp_path / "results")
+    invoke("plot", folder)
+    (run,) = invoke_json("learn", path, "-a", "ucrl-prm-kl", "--steps", 40, "--out", folder)["runs"]
+    assert run["seconds"] == 0.10764158799975121
+    guess = prmdsl.load_policy(model, f"{folder}/runs/ucrl-prm-kl-0.json:best_guess")
+    assert prmdsl.policy_value(model, guess) == pytest.approx(run["best_guess_value"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_tables_keep_their_keys_and_meaning(version, tmp_path):
+    invoke("export", "--npz", SAMPLES / f"model-{version}.prm", "-o", tmp_path / "now.npz")
+    with np.load(SAMPLES / f"tables-{version}.npz") as old, np.load(tmp_path / "now.npz") as new:
+        assert old["prmdsl_format"] == version
+        for key, array in old.items():
+            is_same = np.allclose if array.dtype.kind == "f" else np.array_equal
+            assert is_same(new[key], array), key
