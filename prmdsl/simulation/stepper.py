@@ -34,6 +34,7 @@ class Stepper:
         self._walking, self._paying = walking, paying
         self._state, self._age, self._length = product.initial.draw(walking), 0, length
         self._starting = walking.spawn(1)[0]
+        self._means = moves.rewards.means
         self._is_random = np.not_equal(*moves.rewards.ends) | bool(moves.rewards.noise)
         self._options: list[_Options | None] = [None] * len(product.rewards)
 
@@ -51,7 +52,7 @@ class Stepper:
                 (
                     move,
                     action,
-                    float(moves.rewards.sure[move]),
+                    float(self._means[move]),
                     self._rewards_of(move) if self._is_random[move] else None,
                     int(product.machine_state[target]),
                     int(product.observation[target]),

@@ -89,9 +89,11 @@ def test_a_prize_that_the_world_rarely_gives_does_not_stop_the_planning():
 
 @pytest.mark.parametrize("penalty", [100, 1e9])
 def test_an_avoidable_penalty_hardly_changes_the_regret(penalty):
-    result = prmdsl.learn(load("laundry", penalty=penalty), "ucrl-prm-kl")
-    assert 200 < result.gap_regret < 400
-    assert result.best_guess_gain > 0.999 * result.gain
+    """No learner can avoid it before it has found where it lies, so the first steps are apart."""
+    for result in runs_of(Problem.of(load("laundry", penalty=penalty)), "ucrl-prm-kl", 10**6, 4):
+        early = result.gap_regret_curve[result.checkpoints.searchsorted(10**4)]
+        assert 100 < result.gap_regret - early < 200
+        assert result.best_guess_gain > 0.999 * result.gain
 
 
 @pytest.mark.parametrize("name", LEARNERS)

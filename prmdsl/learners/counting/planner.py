@@ -34,13 +34,14 @@ def reward_scale(levels: list[float], gain: float, earned: float) -> float:
 
     Their range will not do: a rare prize or an avoidable penalty makes it dwarf the gain. The
     gain's distance to the nearest of them does not change with those, nor with a shift of them all.
-    While the gain is mere hope, far above what a step has `earned` so far, that gap will do.
+    While the gain is mere hope, far above what a step has `earned` so far, that gap will do. It is
+    capped, or one large penalty would leave every later plan coarse.
     """
     if len(levels) == 1:
         return 1.0
     place = bisect.bisect(levels, gain)
     nearest, second, *_ = sorted(abs(gain - x) for x in levels[max(0, place - 2) : place + 2])
-    scale = max(_PER_NEAREST * nearest, _PER_SECOND_NEAREST * second, gain - earned)
+    scale = max(_PER_NEAREST * nearest, _PER_SECOND_NEAREST * second, min(gain - earned, second))
     return min(scale, levels[-1] - levels[0])
 
 
