@@ -17,7 +17,7 @@ from scipy import sparse
 
 import prmdsl
 
-CAP_SECONDS = 40
+CAP_SECONDS = 20
 SHAPES = {
     "ring": (HERE / "shapes/ring.prm", {}),
     "tandem": (HERE / "shapes/tandem.prm", {}),
@@ -35,14 +35,14 @@ ENDS = {
     "ring": "running == 14",
     "tandem": "a + b + c + d >= 3 * B",
     "tandem B=14": "a + b + c + d >= 3 * B",
-    "scatter": "full and s % 8900 == 1",
-    "cube": "leg == 3 and x + y + z == 0",
+    "scatter": "s % 8900 == 1",
+    "cube": "leg == 3",
     "stock": "a + b + c + d + e + f >= 27",
     "seasons": "season == K - 1 and a + b + c == 0",
-    "warehouse N=100 K=10": "scans == K - 1 and x + y == 0",
+    "warehouse N=100 K=10": "scans == K - 1",
     "riverswim_patrol N=50000": "x == N - 1",
 }
-SOUND_METHODS = ("OPTIMISTIC_VALUE_ITERATION", "SOUND_VALUE_ITERATION", "INTERVAL_ITERATION")
+SOUND_METHODS = ("OPTIMISTIC_VALUE_ITERATION", "SOUND_VALUE_ITERATION")
 
 
 def _serve(prepare, arguments, pipe):
@@ -189,8 +189,10 @@ def total(*chosen):
     print_header("Model", "States", "`solve`", *(f"Storm's {name}" for name in SOUND_METHODS))
     for title in chosen or ENDS:
         path, params = SHAPES[title]
-        unpaid = re.sub(r" reward \S+", "", path.read_text())
-        model = prmdsl.loads(f"{unpaid}reward -1\nterminal {ENDS[title]}", params)
+        unpaid, end = re.sub(r" reward \S+", "", path.read_text()), f"terminal {ENDS[title]}\n"
+        block = "machine {\n"
+        inside = end + block if ENDS[title].split()[0] not in ("leg", "scans") else block + end
+        model = prmdsl.loads(unpaid.replace(block, f"reward -1\n{inside}"), params)
         ours, solution = timed_solve(model)
         text, shown = prmdsl.to_prism(model), []
         for method in SOUND_METHODS:

@@ -17,7 +17,7 @@ from scipy import sparse
 from prmdsl.numerics.choices import Choices
 from prmdsl.numerics.components import component_gains
 from prmdsl.numerics.graphs import end_components, surely_reaching
-from prmdsl.numerics.totals import Totals
+from prmdsl.numerics.totals import Totals, aim_for
 from prmdsl.support.arrays import Floats, Ints, Mask
 
 # A cycle of mixed rewards is free if it gathers less than this share of the largest, for each step.
@@ -137,7 +137,7 @@ class Endless:
         choices, (component, within) = self.choices, self._free
         node, nodes, rewards, rows = self._nodes()
         totals = Totals(nodes)
-        refined = totals.refined(rewards, nodes.towards_the_end())
+        refined = totals.refined(rewards, nodes.towards_the_end(), aim_for(self.rewards))
         chosen, low, high = totals.bounds(refined)
         values, low, high = (
             np.where(self.doomed, -np.inf, x[node] + self.potential)

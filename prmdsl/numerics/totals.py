@@ -14,6 +14,13 @@ from prmdsl.support.errors import ConvergenceError
 
 _ROUNDS = 8
 _NARROW = 1e-10
+# A residual of this share of the smallest reward is small enough.
+_AIM = 1e-13
+
+
+def aim_for(rewards: Floats) -> float:
+    paying = np.abs(rewards[rewards != 0])
+    return _AIM * float(paying.min()) if len(paying) else 0.0
 
 
 class Refined(NamedTuple):

@@ -11,14 +11,12 @@ from prmdsl.numerics.elimination import gain_by_elimination
 from prmdsl.numerics.endless import Endless, Total
 from prmdsl.numerics.graphs import closed_classes, reaching, state_graph
 from prmdsl.numerics.linear.lu import TOO_SLOW
-from prmdsl.numerics.totals import Totals
+from prmdsl.numerics.totals import Totals, aim_for
 from prmdsl.planning.chains import induced_chain
 from prmdsl.planning.solution import Solution, gap_table
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
 
-# A residual of this share of the smallest reward is small enough.
-_AIM = 1e-13
 # Bounds wider than this share of the value, or of the largest mean reward, are a failure. Rounding
 # adds up over a run, so they can be near it where a run takes 1e8 steps to end.
 _ACCURACY = 1e-6
@@ -45,9 +43,8 @@ def _checked(initial: Initial, total: Total, rewards: Floats) -> tuple[float, tu
 
 
 def _ending_surely(choices: Choices, rewards: Floats, policy: Ints) -> Total:
-    totals, paying = Totals(choices), np.abs(rewards[rewards != 0])
-    aim = _AIM * (float(paying.min()) if len(paying) else 0.0)
-    refined = totals.refined(rewards, policy, aim)
+    totals = Totals(choices)
+    refined = totals.refined(rewards, policy, aim_for(rewards))
     policy, low, high = totals.bounds(refined)
     return Total(policy, refined.values, low, high)
 
