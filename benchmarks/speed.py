@@ -176,6 +176,15 @@ def storm():
     slower("Storm building that export", "Storm on a compact version", building, compact)
 
 
+def draws():
+    def build():
+        return stormpy.build_model(stormpy.parse_prism_program(str(HERE / "sysadmin.prism")))
+
+    assert build().nr_transitions == load("sysadmin", N=10).product.transitions.nnz
+    times = side_by_side(lambda: load("sysadmin", N=10), build, rounds=3)
+    slower("compiling sysadmin N=10", "Storm building the same", *times)
+
+
 def command(*arguments, **environment):
     """Runs prmdsl, and gives its peak memory in MB."""
     words = [sys.executable, "-m", "prmdsl", *map(str, arguments)]
@@ -216,7 +225,9 @@ def waits():
 
 if __name__ == "__main__":
     # A child's peak memory starts at its parent's, so `scale` goes before the large models.
-    parts = {part.__name__: part for part in (scale, walk, harness, peer, sweep, storm, waits)}
+    parts = {
+        part.__name__: part for part in (scale, walk, harness, peer, sweep, storm, draws, waits)
+    }
     print_header("Work", "Time", "Baseline", "Its time", "Ratio")
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

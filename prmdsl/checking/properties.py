@@ -10,7 +10,7 @@ from prmdsl.support.files import tidy
 
 _WORD = re.compile(
     r'\{\s*"(?P<reward>[^"]*)"\s*\} | "(?P<label>[^"]*)"'
-    r"| C?discount\s*= | \d[\d.]*(e[-+]?\d+)? | (?P<name>[^\W\d]\w*)",
+    r"| C?discount\s*= | \d[\d.]*(e[-+]?\d+)? | (?P<name>[^\W\d]\w*(\[\d+\])?)",
     re.VERBOSE,
 )
 _OPERATOR = re.compile(r"([PRST]|LRA)(min|max)?|[CFGIUWX]|MP|min|max")
@@ -62,6 +62,10 @@ def _name(match: re.Match[str], model: Model, exported: Export) -> str:
         raise InputError(f"PRISM's `{name}` is `{ {'and': '&', 'or': '|', 'not': '!'}[name] }`")
     if after.startswith("(") and not re.search(r"[<>]=?$", before):
         return name  # A function.
+    if isinstance(model.params.get(stem := name.partition("[")[0]), list):
+        raise InputError(f"`{stem}` is a table; write the number, or name it with a `let`")
+    if f"{name}[0]" in known:
+        raise InputError(f"`{name}` is an array; write an element, as in `{name}[0]`, or a `let`")
     if name in model.params:
         value = model.params[name]
         is_truth = isinstance(value, bool)

@@ -44,7 +44,7 @@ def verify(
     import_extra("stormpy", "storm")
     wanted = [properties] if isinstance(properties, str) else list(properties)
     exported = export(model, fixed_policy(model, policy), rational=True)
-    filters, questions, shifts = [], [], []
+    filters, questions, shifts, chances = [], [], [], []
     for formula in wanted:
         with _naming(formula):
             refuse_form(formula)
@@ -52,17 +52,32 @@ def verify(
             inner, states = (p and in_export_names(p, model, exported) for p in filters[-1][1:])
             refuse_for_model(f"{inner} {states}", model)
         question, shift = _question(inner or "", model, exported, policy is not None)
-        questions.append(question | {"states": states})
+        # With a random start and no filter, the values in each class of starts are weighed.
+        classes = exported.start.classes if exported.start and not states else []
+        starts = [f'"init" & ({condition.code})' for condition, _ in classes]
+        questions.append(question | {"states": [states] if states else starts})
         shifts.append(shift)
+        chances.append([chance for _, chance in classes])
     answers = _ask(exported.program, questions)
     results = []
-    for formula, filter_, question, shift in zip(wanted, filters, questions, shifts, strict=True):
-        values = next(answers, None)
-        if not isinstance(values, list) or any(map(math.isnan, values)):
-            raise InputError(f"Storm cannot check `{formula}`: {_cause(values, question)}")
+    for index, (formula, shift) in enumerate(zip(wanted, shifts, strict=True)):
+        found = next(answers, None)
+        if not isinstance(found, list) or any(math.isnan(x) for part in found for x in part):
+            raise InputError(f"Storm cannot check `{formula}`: {_cause(found, questions[index])}")
+        values = [[value - shift if shift else value for value in part] for part in found]
         with _naming(formula):
-            results.append(filter_.apply([value - shift if shift else value for value in values]))
+            weighed = _over_starts(formula, values, chances[index]) if chances[index] else None
+            results.append(filters[index].apply(values[0]) if weighed is None else weighed)
     return results
+
+
+def _over_starts(formula: str, values: list[list[Any]], chances: list[float]) -> float | bool:
+    """The expectation of a number. A condition must hold at every start, as in PRISM."""
+    if isinstance(values[0][0], bool):
+        return all(map(all, values))
+    if "||" in formula:
+        raise InputError("the start is random; ask for the chance of both, and of the condition")
+    return math.fsum(p * value for p, part in zip(chances, values, strict=True) for value in part)
 
 
 @contextlib.contextmanager

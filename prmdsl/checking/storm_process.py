@@ -14,15 +14,15 @@ _PRECISION = 1e-9
 _SET_PARENT_DEATH_SIGNAL = 1
 
 
-def _values(program: Any, question: dict[str, Any]) -> list[float | bool]:
-    """In each of the states that the question is about."""
+def _values(program: Any, question: dict[str, Any]) -> list[list[float | bool]]:
+    """In each set of states that the question is about, or else at the start."""
     import stormpy
 
     asked = stormpy.parse_property(question["property"], program)
-    where = stormpy.parse_property(question["states"] or '"init"', program)
+    sets = [stormpy.parse_property(condition, program) for condition in question["states"]]
     build = stormpy.build_model[stormpy.Rational if question["exact"] else float]
     # With a single property, Storm builds only what that needs from the start.
-    model = build(program, [asked, where] if question["states"] else asked)
+    model = build(program, [asked, *sets] if sets else asked)
     environment = stormpy.environments.default(model)
     if not question["exact"]:
         solver = environment.solver()
@@ -34,13 +34,13 @@ def _values(program: Any, question: dict[str, Any]) -> list[float | bool]:
     )
     if result is None:
         raise ValueError("unsupported")
-    states = list(model.initial_states)
-    if question["states"]:
-        chosen = stormpy.model_checking(model, where, environment=environment)
-        states = [state for state in range(model.nr_states) if chosen[state]]
-    if hasattr(result, "get_value"):
-        return [float(result.get_value(state)) for state in states]
-    return [bool(result[state]) for state in states]
+    chosen = (stormpy.model_checking(model, where, environment=environment) for where in sets)
+    groups = [[state for state in range(model.nr_states) if holds[state]] for holds in chosen]
+    is_number = hasattr(result, "get_value")
+    return [
+        [float(result.get_value(state)) if is_number else bool(result[state]) for state in group]
+        for group in groups or [model.initial_states]
+    ]
 
 
 def main() -> None:

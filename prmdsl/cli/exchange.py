@@ -8,6 +8,7 @@ from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import deliver, show_json, show_message, show_table
 from prmdsl.pictures.figures import check_picture_path
+from prmdsl.support.errors import InputError
 from prmdsl.support.files import is_stream
 
 _output = click.option(
@@ -21,6 +22,7 @@ _output = click.option(
 @click.option("--drn", is_flag=True, help="Storm's explicit format.")
 @click.option("--dot", is_flag=True, help="The machine, for Graphviz.")
 @click.option("--npz", is_flag=True, help="The product's arrays, for NumPy and SciPy.")
+@click.option("--machine", is_flag=True, help="The machine or the task, as a `machine` block.")
 @_output
 @options.policy("Write the Markov chain that this policy induces.", "optimal")
 @click.option(
@@ -43,9 +45,9 @@ def export(
     from prmdsl.planning.solving import fixed_policy
 
     if sum(formats.values()) != 1:
-        raise click.UsageError("choose one of --prism, --drn, --dot and --npz")
-    if formats["dot"] and policy is not None:
-        raise click.UsageError("--dot writes the machine alone; `prmdsl draw` shows a policy")
+        raise click.UsageError("choose one of --prism, --drn, --dot, --npz and --machine")
+    if (formats["dot"] or formats["machine"]) and policy is not None:
+        raise click.UsageError("that format is the machine alone; `prmdsl draw` shows a policy")
     if formats["npz"] and output is None and sys.stdout.isatty():
         raise click.UsageError("--npz is binary: give -o FILE, or redirect the output")
     if open_ and not formats["prism"]:
@@ -55,6 +57,10 @@ def export(
     actions = fixed_policy(model, policy)
     if formats["prism"]:
         deliver(prism_text(model, actions, open_, None if file and is_stream(file) else file), file)
+    elif formats["machine"]:
+        if not model.program.machine.text:
+            raise InputError(f"{model.name} has no `machine` and no `task`")
+        deliver(model.program.machine.text + "\n", file)
     elif formats["dot"]:
         deliver(dot.to_dot(model), file)
     else:

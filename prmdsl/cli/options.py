@@ -1,5 +1,6 @@
 """The arguments and options that commands share."""
 
+import ast
 import decimal
 import functools
 import re
@@ -69,14 +70,29 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not name or not equals:
         raise InputError(f"expected NAME=VALUE, as in N=20, not `{text}`")
+    if not value.startswith("["):
+        return name, _value(value)
+    try:
+        return name, _table(ast.parse(value, mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"cannot read the table `{value}`; write it as in `[1, 2, 4]`") from None
+
+
+def _table(node: ast.expr) -> Any:
+    if isinstance(node, ast.List):
+        return [_table(entry) for entry in node.elts]
+    return _value(ast.unparse(node).replace(" ", ""))
+
+
+def _value(value: str) -> Any:
     if value.lower() in ("true", "false"):
-        return name, value.lower() == "true"
+        return value.lower() == "true"
     for read in (int, Fraction if re.fullmatch(r"-?\d{1,99}/0*[1-9]\d*", value) else float):
         try:
-            return name, read(value)
+            return read(value)
         except ValueError:
             continue
-    return name, value
+    return value
 
 
 class ModelFile(NamedTuple):

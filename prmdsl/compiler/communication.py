@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from prmdsl.compiler.paths import Paths
+from prmdsl.compiler.space import space_of
 from prmdsl.compiler.tables import Machine, Product, World
 from prmdsl.compiler.world import fire_world
 from prmdsl.language.diagnostics import Report, Span
@@ -103,17 +104,23 @@ class _Explainer(Paths):
         if q[source] != q[entry] and not one_way_world:
             row = np.searchsorted(self.machine.starts, outcome, side="right") - 1
             rule = program.machine.rules[self.machine.rule[row]]
-            condition = self.machine_name(entry).replace(" = ", " == ").replace(", ", " and ")
-            fix = f"{condition} on any -> {self.machine_name(product.start)}"
+            there, first = self.machine.states[q[[entry, product.start]]]
+            condition = " and ".join(program.machine.updates_to(there, "=="))
+            fix = f"{condition} on any -> {', '.join(program.machine.updates_to(first))}"
             help = (
                 f"long-run reward needs a task that repeats; add a rule such as `{fix}`. "
                 f"If the task ends there, declare `terminal {condition}` in `machine`"
             )
+            if program.machine.is_task:
+                help = (
+                    "from there the task can never be completed or fail; drop `repeat` if it ends"
+                )
             return rule.outcomes[self.machine.outcome[outcome]].span, help
         _, rules, branches = fire_world(program, self.world.states[o[[source]]])
-        fits = (branches.row == action) & (branches.target == self.world.states[o[entry]]).all(1)
+        key = space_of(program.world.variables).keys(self.world.states[o[[entry]]])
+        fits = (branches.row == action) & (branches.target == key)
         span = program.world.rules[rules[action]].outcomes[branches.outcome[fits.argmax()]].span
-        condition = self.world_name(entry).replace(" = ", " == ").replace(", ", " and ")
+        condition = " and ".join(program.world.updates_to(self.world.states[o[entry]], "=="))
         return span, (
             f"this step is one-way; add a rule that leads back to `{self.world_name(source)}`. "
             f"If the task ends there, declare `terminal {condition}`"

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from prmdsl.compiler import distributions
 from prmdsl.language import limits, terms
 from prmdsl.language.diagnostics import Span
 from prmdsl.language.terms import Slot, Term
@@ -70,14 +71,19 @@ class Evaluator:
         self.faults: list[Fault] = []
         # A long table of rules repeats a few constant distributions; each is checked once.
         self.sound_distributions: dict[tuple[Any, ...], list[Floats] | None] = {}
+        # How many more outcomes the draws of these rows may have.
+        self.room = limits.STATES * limits.TRANSITIONS_PER_STATE
         self._makers = columns
         self._columns: dict[Slot, Array] = {}
 
     def column(self, slot: Slot) -> Array:
         if slot not in self._columns:
             kind = bool if slot.variable.kind == "bool" else float
-            self._columns[slot] = self._makers[slot]().astype(kind, copy=False)
+            self._columns[slot] = self._make(slot).astype(kind, copy=False)
         return self._columns[slot]
+
+    def _make(self, slot: Slot) -> Array:
+        return self._makers[slot]()
 
     def fault(
         self,
@@ -117,7 +123,11 @@ class Evaluator:
             return result
         if operator == "fault":
             self._report(term, rows, np.ones(len(rows), bool), term.value)
-            return np.full(len(rows), np.nan)
+            return _nothing(term, len(rows))
+        if operator == "index":
+            return self._indexed(term, rows)
+        if operator == "chance":
+            return self._chance(term, rows)
         operands = [self.value(operand, rows) for operand in term.operands]
         if operator in terms.COMPARISONS:
             return np.asarray(terms.COMPARISONS[operator](*operands))
@@ -127,7 +137,48 @@ class Evaluator:
             return ~operands[0]
         if operator == "cells":
             return on_cells(term.value, *operands)
+        if operator == "within":
+            return self._within(term, rows, operands[0])
+        if operator == "argument":
+            return self._argument(term, rows, operands[0])
         return self._arithmetic(term, rows, operands)
+
+    def _within(self, term: Term, rows: Ints, index: Floats) -> Floats:
+        bad = (index < 0) | (index >= term.value) | (index > np.floor(index))
+
+        def describe(place: int) -> str:
+            return terms.fault_message(term, terms.outside(index[place], term.value))
+
+        self.fault(rows, bad, term.span, describe, terms.fault_help(terms.outside(0, 0)))
+        return np.where(bad, np.nan, index)
+
+    def _indexed(self, term: Term, rows: Ints) -> Array:
+        index, entries = self.value(term.operands[0], rows), term.operands[1:]
+        result, known = _nothing(term, len(rows)), np.flatnonzero(~np.isnan(index))
+        if all(entry.is_constant for entry in entries):
+            table = np.array([entry.value for entry in entries], result.dtype)
+            result[known] = table[index[known].astype(int)]
+            return result
+        for number in np.unique(index[known]):
+            chosen = index == number
+            result[chosen] = self.value(entries[int(number)], rows[chosen])
+        return result
+
+    def _argument(self, term: Term, rows: Ints, action: Floats) -> Array:
+        actions, position = np.unique(action.astype(int), return_inverse=True)
+        values = np.array([term.value.by_action.get(a, np.nan) for a in actions.tolist()], float)
+        self._report(term, rows, np.isnan(values)[position], terms.NO_SUCH_ARGUMENT)
+        return (values == 1 if term.type == "bool" else values)[position]
+
+    def _chance(self, term: Term, rows: Ints) -> Floats:
+        known_faults, (name, value, fallback) = len(self.faults), term.value
+        parameters = [self.value(operand, rows) for operand in term.operands]
+        del self.faults[known_faults:]
+        sound, low, high = distributions.support(name, parameters)
+        result = np.where(sound, 0.0, value == fallback)
+        inside = np.flatnonzero(sound & (low <= value) & (value <= high))
+        result[inside] = distributions.chance(name, parameters, inside, np.full(len(inside), value))
+        return result
 
     def _connective(self, term: Term, rows: Ints) -> Mask:
         """Each operand sees only the rows that the earlier ones left undecided."""
@@ -160,8 +211,12 @@ class Evaluator:
         return result
 
     def _report(self, term: Term, rows: Ints, bad: Mask, cause: str) -> None:
-        help = None if cause == _INEXACT else "guard it with a condition, or with `a if c else b`"
+        help = None if cause == _INEXACT else terms.fault_help(cause)
         self.fault(rows, bad, term.span, lambda _: terms.fault_message(term, cause), help)
+
+
+def _nothing(term: Term, size: int) -> Array:
+    return np.zeros(size, bool) if term.type == "bool" else np.full(size, np.nan)
 
 
 def on_cells(mask: Mask, x: Array, y: Array) -> Mask:

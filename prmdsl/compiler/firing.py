@@ -6,28 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.compiler.evaluation import Evaluator, on_cells, state_columns
+from prmdsl.compiler.distributions import ELSE_DUST, SUM_TOLERANCE
+from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.rewards import Rewards, evaluate_reward
-from prmdsl.language import limits
-from prmdsl.language.program import Automaton, Outcome, Rule, Update
+from prmdsl.compiler.space import space_of
+from prmdsl.compiler.targets import targets
+from prmdsl.language.diagnostics import fatal
+from prmdsl.language.program import Automaton, Rule
 from prmdsl.language.terms import Slot, Term
-from prmdsl.support.arrays import Floats, Ints, Mask
+from prmdsl.support.arrays import Array, Floats, Ints, Mask
 
 NO_RULE, FAULTY_GUARD = -1, -2
-SUM_TOLERANCE = 1e-9
-# What is left to `else` below this is rounding, not a probability.
-ELSE_DUST = 1e-14
 # Below this many rules, sorting the rows costs more than it saves.
 _MANY_RULES = 32
 
 
 class Branches(NamedTuple):
-    """The outcomes that can happen, one an entry. `outcome` counts within the row's rule."""
+    """The outcomes that can happen, one an entry. `outcome` counts within the row's rule.
+
+    A `target` is a key of the automaton's Space.
+    """
 
     row: Ints
     outcome: Ints
     probability: Floats
-    target: Ints
+    target: Array
     rewards: Rewards
 
 
@@ -74,18 +77,18 @@ def first_matches(
 def fire(
     automaton: Automaton,
     evaluator: Evaluator,
-    states: Ints,
+    words: Ints,
     *,
     stay_unmatched: bool,
     live: Mask | None = None,
 ) -> tuple[Ints, Branches]:
-    """The rule of each row, and every sound outcome. `states` has the state of each row.
+    """The rule of each row, and every sound outcome. `words` has the state of each row.
 
     Only the `live` rows fire, if those are given.
 
     The sound outcomes of a faulty row are kept, so that faults beyond it are found too.
     """
-    rule_of_row = np.full(len(states), NO_RULE, np.int32)
+    rule_of_row, space = np.full(len(words), NO_RULE, np.int32), space_of(automaton.variables)
     parts: list[Branches] = []
     for number, rows in first_matches(automaton.rules, evaluator, live):
         rule_of_row[rows] = number
@@ -95,15 +98,25 @@ def fire(
         for index, probability in enumerate(probabilities(rule, evaluator, rows)):
             possible = probability > 0
             reached, outcome = rows[possible], rule.outcomes[index]
-            target, sound = _targets(automaton, outcome, evaluator, reached, states[reached])
             rewards = evaluate_reward(outcome.reward, evaluator, reached)
-            part = Branches(
-                reached, np.full(len(reached), index), probability[possible], target, rewards
+            position, chance, target = targets(
+                automaton, outcome.updates, outcome.span, evaluator, reached, words[reached]
             )
-            parts.append(part if sound.all() else _take(part, sound))
+            chance *= probability[possible][position]
+            number_of_outcome = np.full(len(position), index, np.int32)
+            part = Branches(
+                reached[position],
+                number_of_outcome,
+                chance,
+                space.pack(target),
+                rewards.take(position),
+            )
+            parts.append(part if chance.all() else _take(part, chance > 0))
     rows = np.flatnonzero((rule_of_row == NO_RULE) & stay_unmatched)
     nothing = evaluate_reward(None, evaluator, rows)
-    parts.append(Branches(rows, np.zeros_like(rows), np.ones(len(rows)), states[rows], nothing))
+    parts.append(
+        Branches(rows, np.zeros_like(rows), np.ones(len(rows)), space.pack(words[rows]), nothing)
+    )
     return rule_of_row, _joined(parts)
 
 
@@ -174,55 +187,6 @@ def _checked_probabilities(rule: Rule, evaluator: Evaluator, rows: Ints) -> list
     return [value / np.where(np.abs(whole - 1) <= 2 * SUM_TOLERANCE, whole, 1) for value in values]
 
 
-def _targets(
-    automaton: Automaton, outcome: Outcome, evaluator: Evaluator, rows: Ints, target: Ints
-) -> tuple[Ints, Mask]:
-    sound = np.ones(len(rows), bool)
-    for update in outcome.updates:
-        value, valid = _updated(update, evaluator, rows)
-        target[valid, automaton.variables.index(update.variable)] = value[valid]
-        sound &= valid
-    if automaton.grid and outcome.updates:
-        walled = sound & ~on_cells(automaton.grid.floor, target[:, 0], target[:, 1])
-        evaluator.fault(
-            rows,
-            walled,
-            outcome.span,
-            lambda i: f"this leads to x = {target[i, 0]}, y = {target[i, 1]}, which is in a wall",
-            "`move` stops at walls",
-        )
-        sound &= ~walled
-    return target, sound
-
-
-def _updated(update: Update, evaluator: Evaluator, rows: Ints) -> tuple[Floats, Mask]:
-    known_faults = len(evaluator.faults)
-    variable, value = update.variable, evaluator.value(update.value, rows).astype(float)
-    valid = ~evaluator.faulty(rows, known_faults)
-    low = max(variable.low, 1 - limits.EXACT_INTEGERS)
-    high = min(variable.high, limits.EXACT_INTEGERS - 1)
-    fraction = valid & (value != np.floor(value))
-    outside = valid & ~fraction & ((value < low) | (value > high))
-    evaluator.fault(
-        rows,
-        fraction,
-        update.span,
-        lambda i: f"this gives `{variable.name}` the value {value[i]}, which is not a whole number",
-        "round it with `//`, `floor` or `ceil`",
-    )
-    evaluator.fault(
-        rows,
-        outside,
-        update.span,
-        lambda i: (
-            f"this gives `{variable.name}` the value {value[i]:.16g}, "
-            f"outside its range {low}..{high}"
-        ),
-        "guard the rule with a condition, or bound the value with `min` or `max`",
-    )
-    return value, valid & ~fraction & ~outside
-
-
 def terminal_states(automaton: Automaton, states: Ints) -> tuple[Evaluator, Mask]:
     evaluator = Evaluator(
         len(states), state_columns(automaton.variables, states, np.arange(len(states)))
@@ -232,4 +196,15 @@ def terminal_states(automaton: Automaton, states: Ints) -> tuple[Evaluator, Mask
 
 def start_states(automaton: Automaton) -> tuple[Ints, Floats]:
     """The distinct states that it may start in, in order, and their chances."""
-    return np.array([automaton.start], np.int64), np.ones(1)
+    start, span = np.array([automaton.start], np.int64), automaton.start_span
+    if not automaton.drawn_start:
+        return start, np.ones(1)
+    space = space_of(automaton.variables)
+    evaluator = Evaluator(1, state_columns(automaton.variables, start, np.zeros(1, int)))
+    drawn = targets(
+        automaton, automaton.drawn_start, span, evaluator, evaluator.rows, space.words(start)
+    )
+    for fault in evaluator.faults:
+        raise fatal(fault.span, fault.describe(0), "this is at the start", help=fault.help)
+    order = np.argsort(keys := space.pack(drawn.words))
+    return space.states(keys[order]), drawn.probability[order]

@@ -1,5 +1,7 @@
 """Warnings about parts of a model that have no effect."""
 
+import itertools
+
 import numpy as np
 
 from prmdsl.compiler.evaluation import Evaluator
@@ -10,18 +12,20 @@ from prmdsl.language import limits
 from prmdsl.language.diagnostics import Report
 from prmdsl.language.grid import Grid
 from prmdsl.language.program import Automaton, Program
-from prmdsl.support.arrays import Ints
+from prmdsl.support.arrays import Ints, any_in_row
 
 
 def lint(
     program: Program, world: World, machine: Machine, product: Product, report: Report
 ) -> None:
     _idle_rules(program.world, world.rule, world_evaluator(program, world.states), report)
-    pairs = machine_evaluator(program, machine.states, world.label_sets, machine.pairs)
-    _idle_rules(program.machine, machine.rule, pairs, report)
+    if not program.machine.is_task:  # Its rules are for every set of labels, in any world.
+        pairs = machine_evaluator(program, machine.states, world.label_sets, machine.pairs)
+        _idle_rules(program.machine, machine.rule, pairs, report)
+        _unreached_values(program.machine, machine.states, report)
+    _idle_actions(program, world, report)
     _idle_labels(program, world, report)
     _unreached_values(program.world, world.states, report)
-    _unreached_values(program.machine, machine.states, report)
     if program.world.grid:
         _unreached_cells(program.world.grid, world.states, report)
     if product.terminal[product.initial.states].any():
@@ -35,9 +39,10 @@ def lint(
                 program.rewards[0].span, message, help=help if product.terminal.any() else None
             )
         else:
-            report.warning(
-                program.machine.span, message, help="add `reward 1` to a rule that fires"
-            )
+            help = "add `reward 1` to a rule that fires"
+            if program.machine.is_task:
+                help = "no run of this world satisfies the formula"
+            report.warning(program.machine.span, message, help=help)
     for automaton, ends in ((program.world, world.terminal), (program.machine, machine.terminal)):
         if not automaton.terminal.is_constant and not ends.any():
             message = "no run reaches such a terminal state"
@@ -62,6 +67,15 @@ def _idle_rules(automaton: Automaton, fired: Ints, evaluator: Evaluator, report:
             report.warning(rule.span, message, help="correct it or remove it")
 
 
+def _idle_actions(program: Program, world: World, report: Report) -> None:
+    """Some values of an argument may well be of no use, but not all of them."""
+    names = [name.partition("(")[0] for name in program.action.values]
+    used = set(itertools.compress(names, any_in_row(world.available.T)))
+    for name in dict.fromkeys(name for name in names if used and name not in used):
+        message = f"the action `{name}` is never available"
+        report.warning(program.action.span, message, help="check its condition")
+
+
 def _idle_labels(program: Program, world: World, report: Report) -> None:
     for label, holds in zip(program.labels, world.label_sets.T, strict=True):
         name, span = label.variable.name, label.variable.span
@@ -75,9 +89,9 @@ def _idle_labels(program: Program, world: World, report: Report) -> None:
 
 
 def _unreached_values(automaton: Automaton, states: Ints, report: Report) -> None:
-    for variable, column in zip(automaton.variables, states.T, strict=True):
+    for variable, first, stop in automaton.declared:
         if variable.values:
-            for index in np.setdiff1d(np.arange(len(variable.values)), column):
+            for index in np.setdiff1d(np.arange(len(variable.values)), states[:, first:stop]):
                 message = f"`{variable.values[index]}` is never reached"
                 help = "add a rule that leads to it, or remove it"
                 report.warning(variable.value_spans[index], message, help=help)

@@ -1,7 +1,6 @@
 """Compiles the machine, and its reachable product with the world."""
 
 import functools
-import itertools
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +8,8 @@ from scipy import sparse
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
 from prmdsl.compiler.firing import Branches, by_row, fire, start_states, terminal_states
-from prmdsl.compiler.reachability import Budget, chunks, reachable
-from prmdsl.compiler.space import Space, bounds_of
+from prmdsl.compiler.reachability import Budget, chunks, reachable, require_room, room_for, widening
+from prmdsl.compiler.space import Space, bounds_of, space_of
 from prmdsl.compiler.tables import Initial, Machine, Product, World, steps_from
 from prmdsl.language.program import Program
 from prmdsl.language.terms import Slot
@@ -29,18 +28,18 @@ def machine_evaluator(program: Program, states: Ints, label_sets: Mask, pairs: I
 
 
 def fire_machine(
-    program: Program, states: Ints, label_sets: Mask, pairs: Ints
+    program: Program, states: Ints, label_sets: Mask, pairs: Ints, room: int | None = None
 ) -> tuple[Evaluator, Ints, Branches]:
     evaluator = machine_evaluator(program, states, label_sets, pairs)
-    current = states[pairs // len(label_sets)]
+    evaluator.room = room or evaluator.room
+    current = space_of(program.machine.variables).words(states)[pairs // len(label_sets)]
     rule, branches = fire(program.machine, evaluator, current, stay_unmatched=True)
     return evaluator, rule, by_row(branches)
 
 
-def machine_indices(program: Program, states: Ints, wanted: Ints) -> Ints:
-    """The index of each wanted machine state among `states`, or -1."""
-    space = Space(bounds_of(program.machine.variables))
-    return find(space.keys(states), space.keys(wanted))
+def machine_indices(program: Program, states: Ints, keys: Array) -> Ints:
+    """The index of the machine state of each key among `states`, or -1."""
+    return find(space_of(program.machine.variables).keys(states), keys)
 
 
 class _Links:
@@ -69,28 +68,39 @@ def compile_product(
 ) -> tuple[Machine, Ints, Ints]:
     """The machine's table, and the machine state and observation of each product state."""
     automaton, labels, links = program.machine, len(world.label_sets), _Links(world)
-    machine_space = Space(bounds_of(automaton.variables))
+    machine_space = space_of(automaton.variables)
     space = Space([*bounds_of(automaton.variables), (0, len(world.states) - 1)])
 
     def split(states: Ints) -> tuple[Ints, Ints, Ints]:
         keys, machine_state = distinct(machine_space.keys(states[:, :-1]))
         return machine_space.states(keys), machine_state, states[:, -1].copy()
 
-    def successors(states: Ints) -> tuple[Ints, Array]:
+    def successors(branching: int, states: Ints) -> tuple[Ints, Array]:
         machine_states, machine_state, observation = split(states)
         ended = terminal_states(automaton, machine_states)[1]
         source, link = links.leaving(observation, ended[machine_state])
         pairs, pair = distinct(machine_state[source] * labels + links.label[link])
-        branches = fire_machine(program, machine_states, world.label_sets, pairs)[2]
-        position, outcome = members(starts_of(branches.row, len(pairs)), pair)
-        target = np.column_stack([branches.target[outcome], links.target[link[position]]])
+        room = room_for(len(states), branching)
+        branches = fire_machine(program, machine_states, world.label_sets, pairs, room)[2]
+        first = starts_of(branches.row, len(pairs))
+        require_room(np.diff(first)[pair].sum(), room, automaton.span)
+        position, outcome = members(first, pair)
+        following = machine_space.states(branches.target)
+        target = np.column_stack([following[outcome], links.target[link[position]]])
         return source[position], space.keys(target)
 
     branching = links.most * max((len(rule.outcomes) for rule in automaton.rules), default=1)
     first = start_states(automaton)[0]
-    pairings = itertools.product(first.tolist(), world.initial.states.tolist())
-    starts = np.array([[*state, observation] for state, observation in pairings])
-    keys = reachable(space, starts, successors, branching, _budget(program, max_states))
+    budget, count = _budget(program, max_states), len(world.initial.states)
+    budget.check(len(first) * count)
+    starts = np.column_stack(
+        [first.repeat(count, axis=0), np.tile(world.initial.states, len(first))]
+    )
+
+    def search(branching: int) -> Array:
+        return reachable(space, starts, functools.partial(successors, branching), branching, budget)
+
+    keys = widening(branching, search)[0]
     states, machine_state, observation = split(space.states(keys))
     evaluator, ended = terminal_states(automaton, states)
     log.add(evaluator, lambda row: f"when the machine is in {automaton.describe(states[row])}")
@@ -103,7 +113,10 @@ def compile_product(
 
 
 def _budget(program: Program, max_states: int) -> Budget:
-    return Budget(max_states, program.machine.span, "the product of the world and the machine")
+    sizes = len(program.machine.variables), len(program.action.values)
+    return Budget(
+        max_states, program.machine.span, "the product of the world and the machine", *sizes
+    )
 
 
 def _machine_table(
@@ -120,6 +133,7 @@ def _machine_table(
 
     log.add(evaluator, situation)
     starts, chances = start_states(program.machine)
+    start_keys = space_of(program.machine.variables).keys(starts)
     return Machine(
         states,
         labels,
@@ -131,7 +145,7 @@ def _machine_table(
         machine_indices(program, states, branches.target),
         branches.rewards,
         terminal,
-        Initial(machine_indices(program, states, starts), chances),
+        Initial(machine_indices(program, states, start_keys), chances),
     )
 
 

@@ -7,7 +7,7 @@ The region is the declared space where that is small, and tiles of it otherwise.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,8 @@ from prmdsl.support.arrays import Array, Ints, find, sorted_distinct
 # For some states, each edge as (position of its source, key of its target).
 Successors = Callable[[Ints], tuple[Ints, Array]]
 
+Result = TypeVar("Result")
+
 _CELLS_AT_ONCE = 2**21
 _EDGES_IN_A_REGION = 2**25
 _CELLS_IN_A_REGION = 2**27
@@ -29,6 +31,40 @@ _SMALL_SPACE = 2**17
 _SMALL_REGION = 2**9
 _STATES_PER_ROUND = 50
 _ROUNDS_WITHOUT_TILES = 63
+_LEAST_ROOM = 2**16
+
+
+class _CrowdedError(ModelError):
+    """Some draws need `excess` times their room."""
+
+    excess = 1.0
+
+
+def require_room(outcomes: float, room: int, span: Span) -> None:
+    if outcomes > room:
+        message = f"these draws have more than the limit of {limits.BRANCHING:,} outcomes"
+        help = "draw fewer values, or have fewer actions"
+        error = _CrowdedError(fatal(span, f"{message} from one state", help=help).diagnostics)
+        error.excess = outcomes / max(room, outcomes / 16)
+        raise error
+
+
+def room_for(states: int, branching: int) -> int:
+    return max(states * branching, _LEAST_ROOM)
+
+
+def widening(branching: int, work: Callable[[int], Result]) -> tuple[Result, int]:
+    """Repeats the work until it is told enough edges for each state, and gives that number too.
+
+    What draws need shows only as they are evaluated, and memory must be bounded before that.
+    """
+    while True:
+        try:
+            return work(branching), branching
+        except _CrowdedError as error:
+            if branching >= limits.BRANCHING:
+                raise
+            branching = min(int(branching * max(2, 1.25 * error.excess)), limits.BRANCHING)
 
 
 @dataclass(frozen=True)
@@ -38,6 +74,8 @@ class Budget:
     max_states: int
     span: Span
     subject: str
+    variables: int = 1
+    actions: int = 1
 
     @property
     def max_transitions(self) -> int:
@@ -54,6 +92,11 @@ class Budget:
     def check(self, states: int = 0, transitions: int = 0) -> None:
         if states > self.max_states:
             raise self.refuse(f"has more than the limit of {self.max_states:,} reachable states")
+        most = limits.VARIABLES_PER_STATE * max(self.max_states, limits.STATES)
+        if states * self.variables > most:
+            raise self.refuse(f"has more than the limit of {most:,} states times variables")
+        if states * self.actions > (most := self.max_transitions):
+            raise self.refuse(f"has more than the limit of {most:,} states times actions")
         if transitions > self.max_transitions:
             raise self.refuse(f"has more than the limit of {self.max_transitions:,} transitions")
 

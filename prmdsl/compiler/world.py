@@ -8,10 +8,11 @@ from scipy import sparse
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
 from prmdsl.compiler.firing import NO_RULE, Branches, fire, start_states
-from prmdsl.compiler.reachability import Budget, chunks, reachable
+from prmdsl.compiler.reachability import Budget, chunks, reachable, room_for, widening
 from prmdsl.compiler.rewards import Payments, evaluate_reward
-from prmdsl.compiler.space import Space, bounds_of
+from prmdsl.compiler.space import space_of
 from prmdsl.compiler.tables import Initial, World
+from prmdsl.language import limits
 from prmdsl.language.program import Program
 from prmdsl.language.terms import Slot
 from prmdsl.support.arrays import Array, Ints, Mask, distinct, find, owners
@@ -39,9 +40,13 @@ def live_rows(program: Program, evaluator: Evaluator) -> tuple[Mask, Mask]:
     return terminal, available
 
 
-def fire_world(program: Program, states: Ints) -> tuple[Evaluator, Ints, Branches]:
+def fire_world(
+    program: Program, states: Ints, branching: int = limits.BRANCHING
+) -> tuple[Evaluator, Ints, Branches]:
     evaluator = world_evaluator(program, states)
-    current = np.repeat(states, len(program.action.values), axis=0)
+    evaluator.room = room_for(len(states), branching)
+    words = space_of(program.world.variables).words(states)
+    current = np.repeat(words, len(program.action.values), axis=0)
     live = live_rows(program, evaluator)[1]
     return evaluator, *fire(program.world, evaluator, current, stay_unmatched=False, live=live)
 
@@ -61,39 +66,42 @@ def classify_labels(program: Program, evaluator: Evaluator) -> tuple[Ints, Mask]
 
 def compile_world(program: Program, max_states: int, log: FaultLog) -> World:
     world, actions = program.world, len(program.action.values)
-    space, (starts, chances) = Space(bounds_of(world.variables)), start_states(world)
-    branching = actions * max((len(rule.outcomes) for rule in world.rules), default=1)
-
-    def successors(states: Ints) -> tuple[Ints, Array]:
-        branches = fire_world(program, states)[2]
-        return branches.row // actions, space.keys(branches.target)
-
+    space, (starts, chances) = space_of(world.variables), start_states(world)
     widest = max(world.variables, key=lambda variable: variable.high - variable.low)
-    keys = reachable(
-        space, starts, successors, branching, Budget(max_states, widest.span, "the world")
-    )
+    budget = Budget(max_states, widest.span, "the world", len(world.variables), actions)
+
+    def search(branching: int) -> Array:
+        def successors(states: Ints) -> tuple[Ints, Array]:
+            branches = fire_world(program, states, branching)[2]
+            return branches.row // actions, branches.target
+
+        return reachable(space, starts, successors, branching, budget)
+
+    def tabulate(branching: int) -> list[tuple[sparse.csr_array, Ints, Mask, Mask]]:
+        parts = []
+        for chunk in chunks(len(states), branching * starts.shape[1]):
+            evaluator, rule, branches = fire_world(program, states[chunk], branching)
+            live = live_rows(program, evaluator)
+            _require_rules(program, evaluator, rule, *live)
+            log.add(evaluator, _situation(program, states[chunk], evaluator.rows))
+            ends = branches.row.astype(np.int32), find(keys, branches.target).astype(np.int32)
+            block = sparse.csr_array((branches.probability, ends), (len(rule), len(states)))
+            parts.append((block, rule, *live))
+        return parts
+
+    outcomes = max((len(rule.outcomes) for rule in world.rules), default=1)
+    keys, branching = widening(actions * outcomes, search)
     states = space.states(keys)
-    blocks, rules, lives = [], [], []
-    for chunk in chunks(len(states), branching * starts.shape[1]):
-        evaluator, rule, branches = fire_world(program, states[chunk])
-        lives.append(live_rows(program, evaluator))
-        _require_rules(program, evaluator, rule, *lives[-1])
-        log.add(evaluator, _situation(program, states[chunk], evaluator.rows))
-        ends = (
-            branches.row.astype(np.int32),
-            find(keys, space.keys(branches.target)).astype(np.int32),
-        )
-        blocks.append(sparse.csr_array((branches.probability, ends), (len(rule), len(states))))
-        rules.append(rule)
+    blocks, *columns = zip(*widening(branching, tabulate)[0], strict=True)
     transitions = sparse.csr_array(sparse.vstack(blocks, format="csr"))
-    terminal, available = (np.concatenate(part) for part in zip(*lives, strict=True))
+    rules, terminal, available = map(np.concatenate, columns)
     label, label_sets = _labels(program, states, transitions, log)
     return World(
         states=states,
         initial=Initial(find(keys, space.keys(starts)), chances),
         actions=actions,
         transitions=transitions,
-        rule=np.concatenate(rules),
+        rule=rules,
         label=label,
         label_sets=label_sets,
         payments=_payments(program, states, transitions, log),

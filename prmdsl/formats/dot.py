@@ -1,6 +1,6 @@
 """The machine in Graphviz's DOT language."""
 
-from prmdsl.formats.edges import CAPTION, machine_edges, start_state, state_titles
+from prmdsl.formats.edges import CAPTION, machine_edges, state_titles
 from prmdsl.model.model import Model
 from prmdsl.support.files import printable
 
@@ -22,7 +22,10 @@ def to_dot(model: Model) -> str:
             f"  q{index} [label={_quoted(title)}{borders[index]}];"
             for index, title in enumerate(state_titles(model))
         ),
-        f"  start -> q{start_state(model)};",
+        *(
+            f"  start -> q{state}{f' [label={chance:.6f}]' * (chance < 1)};"
+            for state, chance in model.machine.initial.as_dict().items()
+        ),
         *(
             f"  q{e.source} -> q{e.target} [label={_quoted(*e.lines)}];"
             for e in machine_edges(model)

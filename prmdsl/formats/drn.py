@@ -43,19 +43,23 @@ def to_drn(model: Model, policy: Deterministic | None) -> str:
 
     present = np.diff(transitions.indptr).reshape(rewards.shape) > 0
     ends = ~any_in_row(present)
+    # Storm has only a set of initial states, so a third reward holds their chances.
+    chances = nodes.initial.as_dict() if len(nodes.initial.states) > 1 else {}
+    none = ", 0" * bool(chances)
     lines = [
         *[f"// The objective is the {model.program.objective}."] * (model.objective == "return"),
         f"@type: {'MDP' if policy is None else 'DTMC'}",
-        *("@parameters", "", "@reward_models", "reward steps"),
+        *("@parameters", "", "@reward_models", "reward steps" + " start" * bool(chances)),
         *("@nr_states", str(len(states)), "@nr_choices", str(present.sum() + ends.sum()), "@model"),
     ]
     for index, labels in enumerate(_state_labels(model, names, nodes)):
-        lines.append(" ".join([f"state {index} [0, 1]", *labels]))
+        chance = f", {fraction(chances[index])}" if index in chances else none
+        lines.append(" ".join([f"state {index} [0, 1{chance}]", *labels]))
         if ends[index]:
-            lines += [f"\taction {names.end} [0, 0]", f"\t\t{index} : 1"]
+            lines += [f"\taction {names.end} [0, 0{none}]", f"\t\t{index} : 1"]
         for choice in np.flatnonzero(present[index]).tolist():
             action = names.actions[choice if nodes.action is None else nodes.action[index]]
-            lines.append(f"\taction {action} [{fraction(float(rewards[index, choice]))}, 0]")
+            lines.append(f"\taction {action} [{fraction(float(rewards[index, choice]))}, 0{none}]")
             row = slice(*starts[index * choices + choice : index * choices + choice + 2])
             pairs = zip(targets[row], spelled(transitions.data[row].tobytes()), strict=True)
             lines += [f"\t\t{target} : {probability}" for target, probability in pairs]

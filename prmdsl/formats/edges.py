@@ -21,10 +21,6 @@ class Edge(NamedTuple):
     sign: int
 
 
-def start_state(model: Model) -> int:
-    return int(model.product.machine_state[model.product.start])
-
-
 def state_titles(model: Model) -> list[str]:
     """Truth values read better as a set: {has_key} and not has_key=true, has_map=false."""
     variables = model.program.machine.variables

@@ -31,7 +31,7 @@ class ModelEnv(gymnasium.Env[Any, Any]):
     def __init__(
         self,
         model: Model | PathLike,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         discrete: bool = False,
     ) -> None:
@@ -107,7 +107,7 @@ class ModelEnv(gymnasium.Env[Any, Any]):
         return (as_text if self.render_mode == "ansi" else as_pixels)(self.model, self._current())
 
 
-def _arguments(model: Model | PathLike, params: Mapping[str, float] | None) -> dict[str, Any]:
+def _arguments(model: Model | PathLike, params: Mapping[str, Any] | None) -> dict[str, Any]:
     """Plain values for a path, so that the spec can be written as JSON."""
     if isinstance(model, Model):
         return {"model": model}
@@ -117,7 +117,7 @@ def _arguments(model: Model | PathLike, params: Mapping[str, float] | None) -> d
 
 def make_env(
     model: Model | PathLike,
-    params: Mapping[str, float] | None = None,
+    params: Mapping[str, Any] | None = None,
     render_mode: str | None = None,
     discrete: bool = False,
 ) -> gymnasium.Env[Any, Any]:

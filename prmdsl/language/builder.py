@@ -44,8 +44,8 @@ class Builder:
     def param(self, name: Name, value: Expression) -> Node:
         return syntax.Definition(name.span, "param", name, value)
 
-    def let(self, name: Name, value: Expression) -> Node:
-        return syntax.Definition(name.span, "let", name, value)
+    def let(self, name: Name, formals: tuple[Name, ...] | None, value: Expression) -> Node:
+        return syntax.Definition(name.span, "let", name, value, formals or ())
 
     def label(self, name: Name, value: Expression) -> Node:
         return syntax.Definition(name.span, "label", name, value)
@@ -60,8 +60,28 @@ class Builder:
         _, start, end = self._span(picture)
         return syntax.Map(self._span(keyword), Span(self._source, start + 3, end - 3))
 
-    def actions(self, keyword: Token, names: tuple[Name, ...]) -> Node:
-        return syntax.Actions(self._span(keyword), names)
+    def actions(self, keyword: Token, *actions: syntax.Action) -> Node:
+        return syntax.Actions(self._span(keyword), actions)
+
+    def action(self, name: Name, arguments: Any, condition: Expression | None) -> Node:
+        return syntax.Action(name.span, name, arguments or (), condition)
+
+    def arguments(self, *arguments: syntax.Variable) -> tuple[syntax.Variable, ...]:
+        return arguments
+
+    def argument(self, name: Name, domain: syntax.Range | Token) -> Node:
+        return self.variable(name, None, domain)
+
+    def task(
+        self, keyword: Token, formula: Token, repeat: Token | None, reward: syntax.Reward | None
+    ) -> Node:
+        _, start, end = self._span(formula)
+        inside = Span(self._source, start + 1, end - 1)
+        return syntax.Task(self._span(keyword), inside, repeat is not None, reward)
+
+    def machine(self, keyword: Token, *rest: Any) -> Node:
+        span = self._span(keyword)
+        return syntax.Block(span, rest[:-1], span.to(self._span(rest[-1])).text)
 
     def block(self, keyword: Token, *entries: Node) -> Node:
         return syntax.Block(self._span(keyword), entries)
@@ -71,8 +91,10 @@ class Builder:
         found = (syntax.Variable(span, None, e) if isinstance(e, tuple) else e for e in entries)
         return syntax.Variables(span, tuple(found))
 
-    def variable(self, name: Name, domain: syntax.Range | tuple[Name, ...] | Token) -> Node:
-        return syntax.Variable(name.span, name, None if isinstance(domain, Token) else domain)
+    def variable(
+        self, name: Name, size: Expression | None, domain: syntax.Range | tuple[Name, ...] | Token
+    ) -> Node:
+        return syntax.Variable(name.span, name, None if isinstance(domain, Token) else domain, size)
 
     def values(self, *names: Name) -> tuple[Name, ...]:
         return names
@@ -117,8 +139,33 @@ class Builder:
     def effects(self, *effects: syntax.Effect) -> tuple[syntax.Effect, ...]:
         return effects
 
-    def assignment(self, target: Name, value: Expression) -> Node:
-        return syntax.Assignment(target.span.to(value.span), target, value)
+    def assignment(self, target: Any, value: Expression, *loops: syntax.Loop) -> Node:
+        name, index = (target, None) if isinstance(target, Name) else (target.base, target.index)
+        return syntax.Assignment(target.span.to(value.span), name, index, value, loops)
+
+    def loop(
+        self,
+        keyword: Token,
+        name: Name,
+        _: Token,
+        low: Expression,
+        high: Expression,
+        condition: Expression | None,
+    ) -> Node:
+        span = self._span(keyword).to((condition or high).span)
+        return syntax.Loop(span, name, low, high, condition)
+
+    def comprehension(self, value: Expression, *loops: syntax.Loop) -> Node:
+        return syntax.Comprehension(value.span.to(loops[-1].span), value, loops)
+
+    def element(self, base: Expression, index: Expression, bracket: Token) -> Node:
+        return syntax.Element(base.span.to(self._span(bracket)), base, index)
+
+    def table(self, bracket: Token, *rest: Any) -> Node:
+        span = self._span(bracket).to(self._span(rest[-1]))
+        if isinstance(rest[0], syntax.Comprehension):
+            return dataclasses.replace(rest[0], span=span)
+        return syntax.Table(span, rest[:-1])
 
     def move(self, keyword: Token, direction: Name) -> Node:
         return syntax.Move(self._span(keyword).to(direction.span), direction)
@@ -166,11 +213,12 @@ class Builder:
     def truth(self, token: Token) -> Node:
         return syntax.Literal(self._span(token), token != "false")
 
-    def call(self, function: Name, _: Token, *rest: Any) -> Node:
+    def call(self, callee: Name | Token, _: Token, *rest: Any) -> Node:
+        function = self.name(callee) if isinstance(callee, Token) else callee
         return syntax.Call(function.span.to(self._span(rest[-1])), function, rest[:-1])
 
     def parenthesised(self, left: Token, inner: Expression, right: Token) -> Node:
         return dataclasses.replace(inner, span=self._span(left).to(self._span(right)))
 
-    def name(self, token: Token) -> Node:
+    def name(self, token: Token) -> Name:
         return Name(self._span(token), str(token))

@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from prmdsl.language import limits, syntax, terms
+from prmdsl.language import syntax, tables, terms
+from prmdsl.language.context import Context
 from prmdsl.language.diagnostics import Report, Source, Span
-from prmdsl.language.expressions import Context, Resolver
-from prmdsl.language.grid import Grid, read_grid
+from prmdsl.language.expressions import Resolver
+from prmdsl.language.grid import read_grid
 from prmdsl.language.names import Names, Scope, Symbol
 from prmdsl.language.objective import Objective, checked_discount, checked_horizon
 from prmdsl.language.parser import Parsed
 from prmdsl.language.program import Automaton, Label, Program
 from prmdsl.language.rules import RuleChecker
-from prmdsl.language.terms import Number, Term, Variable
+from prmdsl.language.start import check_start
+from prmdsl.language.tasks.machine import task_machine
+from prmdsl.language.terms import Term, Variable
 from prmdsl.language.tokens import LINE_WORDS
+from prmdsl.language.variables import Declarer
 from prmdsl.support.errors import InputError, suggest
 
 NodeType = TypeVar("NodeType", bound=syntax.Node)
@@ -24,7 +26,7 @@ _EXAMPLES = {
     "observations": "`observations hall, office`, or a `map`",
     "actions": "`actions left, right`",
     "transitions": "`transitions { on any -> stay }`",
-    "machine": "`machine { states idle, busy }` or a `reward`, or `include` this file in a task",
+    "machine": "a `machine`, a `task` or a `reward`, or `include` this file in a task",
     "states": "`states idle, busy` inside `machine`",
 }
 
@@ -34,7 +36,7 @@ class Checkable(NamedTuple):
 
     main: Source
     parsed: Parsed
-    overrides: dict[str, bool | Number]
+    overrides: dict[str, Any]
     # The `discount` and the `horizon`, where they override the file.
     settings: dict[str, Any]
 
@@ -60,19 +62,26 @@ class _Checker:
         self.report = report
         self.names = Names(report, set(parsed.doubtful_words))
         self.resolver = Resolver(self.names, report, overrides, open)
+        self.declarer = Declarer(self.resolver)
         self.incomplete = False
 
     def program(self) -> Program:
         for definition in _of(syntax.Definition, self.declarations):
             if self.names.claim(definition.name, "world", "machine"):
                 self.names.definitions[definition.name.text] = definition
+            for place, formal in enumerate(definition.formals):
+                if formal.text in [other.text for other in definition.formals[:place]]:
+                    self.report.error(
+                        formal.span, f"the argument `{formal.text}` is declared twice"
+                    )
         transitions = self._only("transitions", self._blocks("transitions"))
         paying = _of(syntax.Reward, self.declarations)
-        is_plain = (paying or "reward" in self.names.doubtful) and not self._blocks("machine")
-        machine = None if is_plain else self._only("machine", self._blocks("machine"))
+        task, machine = self._task_or_machine(bool(paying))
         parts = machine.entries if machine else ()
         observations = self._observations()
-        action = self._actions()
+        listed = self._only("actions", _of(syntax.Actions, self.declarations))
+        actions = listed.actions if listed else ()
+        action = self.declarer.action(actions, listed.span if listed else self.top)
         if machine and not any(node.variables for node in _of(syntax.Variables, parts)):
             self._missing("states", machine.span)
         states = self._variables(parts, "machine")
@@ -87,12 +96,16 @@ class _Checker:
         world = self._automaton("world", observations, [*world_starts, *ends, *rules], transitions)
         payer = RuleChecker(self.resolver, "world")
         rewards = tuple(payer.reward(node, Context("world", in_label=True)) for node in paying)
-        objective = self._objective(bool(ends or _of(syntax.Terminal, parts)))
+        has_ends = ends or _of(syntax.Terminal, parts) or (task and not task.repeats)
+        objective = self._objective(bool(has_ends))
+        available = self.declarer.available(actions, action.span)
         conditions = [
             self.resolver.expect(node.value, Context("world", in_label=True), "bool")
             for _, node in labels
         ]
         reward_machine = self._automaton("machine", states, parts, machine)
+        if task:
+            reward_machine = task_machine(task, self.resolver) or reward_machine
         read = set(self.resolver.read_labels)
         lets = self._lets({*observations, *states})
         self.report.raise_errors()
@@ -107,10 +120,19 @@ class _Checker:
             action=action,
             labels=checked,
             machine=reward_machine,
-            available=terms.constant(True, action.span),
+            available=available,
             rewards=rewards,
             objective=objective,
         )
+
+    def _task_or_machine(self, world_pays: bool) -> tuple[syntax.Task | None, syntax.Block | None]:
+        task = self._only("task", _of(syntax.Task, self.declarations))
+        blocks = self._blocks("machine")
+        if task and blocks:
+            help = "keep one; `prmdsl export --machine` writes a task as a machine"
+            self.report.error(task.span, "a model has a `task` or a `machine`, not both", help=help)
+        is_needless = task or world_pays or self.names.doubtful & {"reward", "task"}
+        return task, None if is_needless and not blocks else self._only("machine", blocks)
 
     def _objective(self, has_ends: bool) -> Objective:
         settings: dict[str, Any] = {}
@@ -143,7 +165,7 @@ class _Checker:
                 extra.span,
                 f"`{keyword}` is declared twice",
                 note,
-                help="keep one" if keyword in LINE_WORDS else "merge them",
+                help="keep one" if keyword in (*LINE_WORDS, "task") else "merge them",
             )
             self.incomplete |= keyword in ("actions", "map")
         if not found and keyword in _EXAMPLES:
@@ -165,56 +187,7 @@ class _Checker:
 
     def _variables(self, nodes: Sequence[syntax.Node], scope: Scope) -> list[Variable]:
         declared = [v for node in _of(syntax.Variables, nodes) for v in node.variables]
-        return [self._variable(node, scope) for node in declared]
-
-    def _variable(self, node: syntax.Variable, scope: Scope) -> Variable:
-        name = node.name or syntax.Name(node.span, "obs" if scope == "world" else "state")
-        claimed = self.names.claim(name, scope)
-        if isinstance(node.domain, tuple):
-            variable = self._named(name, node.domain, scope, is_action=False)
-        elif node.domain is None:
-            variable = Variable(name.text, name.span, "bool", 0, 1)
-        else:
-            variable = Variable(name.text, name.span, "int", *self._range(node.domain))
-        if claimed:
-            self.names.scopes[scope][name.text] = Symbol("variable", variable)
-        return variable
-
-    def _named(
-        self, name: syntax.Name, values: tuple[syntax.Name, ...], scope: Scope, is_action: bool
-    ) -> Variable:
-        texts, spans = tuple(v.text for v in values), tuple(v.span for v in values)
-        variable = Variable(name.text, name.span, "named", 0, len(values) - 1, texts, spans)
-        for index, value in enumerate(values):
-            if self.names.claim(value, scope, is_action=is_action):
-                symbol = Symbol("action" if is_action else "value", variable, index)
-                self.names.scopes[scope][value.text] = symbol
-        return variable
-
-    def _range(self, node: syntax.Range) -> tuple[int, int]:
-        low, high = (
-            self._whole(self.resolver.expect(end, Context(None), "int"), end.span)
-            for end in (node.low, node.high)
-        )
-        if low is not None and high is not None:
-            if low <= high:
-                return low, high
-            help = "the low end comes first, and both ends count"
-            self.report.error(node.span, f"the range {low}..{high} is empty", help=help)
-        return -int(limits.LARGEST_CONSTANT), int(limits.LARGEST_CONSTANT)
-
-    def _whole(self, term: Term, span: Span) -> int | None:
-        term = self.resolver.settled(term)
-        if term.is_constant and term.value != int(term.value):
-            message = f"expected a whole number, but this is {term.value:.15g}"
-            self.report.error(span, message, help="round it with `//`, `floor` or `ceil`")
-            return None
-        return int(term.value) if term.is_constant else None
-
-    def _actions(self) -> Variable:
-        node = self._only("actions", _of(syntax.Actions, self.declarations))
-        name = syntax.Name(node.span if node else self.top, "the action")
-        return self._named(name, node.names if node else (), "world", is_action=True)
+        return [v for node in declared for v in self.declarer.variables(node, scope)]
 
     def _declare_labels(self) -> list[tuple[Variable, syntax.Definition]]:
         labels = []
@@ -226,9 +199,9 @@ class _Checker:
                     self.names.scopes["machine"][variable.name] = Symbol("label", variable)
         return labels
 
-    def _parameters(self) -> dict[str, bool | Number]:
+    def _parameters(self) -> dict[str, Any]:
         values = {
-            name: self.resolver.definition(node.name, Context(None)).value
+            name: tables.as_python(self.resolver.definition(node.name, Context(None)))
             for name, node in self.names.definitions.items()
             if node.kind == "param"
         }
@@ -243,25 +216,31 @@ class _Checker:
 
     def _lets(self, state: set[Variable]) -> dict[str, Term]:
         """Checks those that nothing uses, and returns those that read the state alone."""
-        used = set(self.resolver.used_definitions)
+        used, lets = set(self.resolver.used_definitions), {}
         contexts = [Context("world", in_label=True), Context("machine")]
-        lets = {}
+        contexts += [Context("world", updating="world"), Context("machine", updating="machine")]
+        contexts += [context._replace(as_value=True) for context in contexts]
         trials = [Resolver(self.names, Report(), self.resolver.overrides) for _ in contexts]
         for name, node in self.names.definitions.items():
             if node.kind == "param" or name in self.names.doubtful:
                 continue
-            doubtful = set(self.names.doubtful)
+            doubtful, given = (
+                set(self.names.doubtful),
+                [terms.unknown(x.span) for x in node.formals],
+            )
             for trial, context in zip(trials, contexts, strict=True):
                 trial.report = Report()
-                term = trial.definition(node.name, context)
+                term = trial.definition(node.name, context, given)
                 self.names.doubtful = set(doubtful)
-                if term.type != "unknown":
-                    if not term.reads_next and all(slot.variable in state for slot in term.reads):
+                if not trial.report.errors and (given or term.type != "unknown"):
+                    is_plain = not given and term.type != "table" and not term.reads_next
+                    if is_plain and all(slot.variable in state for slot in term.reads):
                         lets[name] = term
                     break
             else:
                 if name not in used:
-                    self.resolver.definition(node.name, contexts[0])
+                    in_all = Context("world", in_label=True, updating="world")
+                    self.resolver.definition(node.name, in_all, given)
         return lets
 
     def _automaton(
@@ -275,7 +254,7 @@ class _Checker:
         starts = _of(syntax.Start, nodes)
         grid = self.names.grid if scope == "world" else None
         span = starts[0].span if starts else variables[0].span if variables else self.top
-        start = self._start(checker, variables, starts, span, grid)
+        start, drawn_start = check_start(checker.updater, variables, starts, span, grid)
         rules = tuple(checker.rule(node) for node in _of(syntax.Rule, nodes))
         return Automaton(
             variables=tuple(variables),
@@ -285,40 +264,6 @@ class _Checker:
             start_span=span,
             terminal=checker.terminal(_of(syntax.Terminal, nodes), span),
             grid=grid,
+            drawn_start=drawn_start,
+            text=block.text if block else "",
         )
-
-    def _start(
-        self,
-        checker: RuleChecker,
-        variables: list[Variable],
-        starts: list[syntax.Start],
-        span: Span,
-        grid: Grid | None,
-    ) -> tuple[int, ...]:
-        errors = self.report.errors
-        given: dict[Variable, int] = {}
-        if grid:
-            for y, x in np.argwhere(grid.cells == "@")[:1]:
-                given = {variables[0]: int(x), variables[1]: int(y)}
-        for update in checker.updates([e for s in starts for e in s.effects], Context(None)):
-            variable, value = update.variable, self._whole(update.value, update.span)
-            if value is not None and not variable.low <= value <= variable.high:
-                bounds = f"{variable.low}..{variable.high}"
-                message = f"`{variable.name}` starts at {value}, outside its range {bounds}"
-                self.report.error(update.span, message)
-            given[variable] = value or 0
-        start = tuple(given.get(variable, variable.low) for variable in variables)
-        if self.report.errors > errors or (self.report.errors and (starts or not grid)):
-            return start
-        if any(abs(value) >= limits.EXACT_INTEGERS for value in start):
-            self.report.error(span, "a variable starts beyond the limit of 2 ** 53")
-        elif grid and not given.keys() >= set(variables[:2]):
-            if "start" not in self.names.doubtful:
-                help = "put an `@` in the picture, or declare `start x = ..., y = ...`"
-                self.report.error(span, "the map has no start", help=help)
-        elif grid and not grid.floor[start[1], start[0]]:
-            message = f"the start, x = {start[0]}, y = {start[1]}, is in a wall"
-            self.report.error(
-                span, message, help="x counts from the left and y from the top, from 0"
-            )
-        return start

@@ -2,46 +2,16 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-from prmdsl.language import limits, syntax, terms
+from prmdsl.language import calls, limits, syntax, tables, terms
+from prmdsl.language.context import Context, Local
 from prmdsl.language.diagnostics import Report, Span, fatal
-from prmdsl.language.names import Names, Scope
-from prmdsl.language.program import DISTRIBUTIONS
-from prmdsl.language.terms import Number, Slot, Term, Type, Variable
+from prmdsl.language.draws import Draws
+from prmdsl.language.names import Names, Symbol
+from prmdsl.language.terms import Slot, Term, Type, Variable, describe, fit
 from prmdsl.support.errors import suggest
-
-_FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log", "next", "at")
-
-_FOREIGN_FUNCTIONS = {
-    "mod": "write `a % b`",
-    "pow": "write `a ** b`",
-    **dict.fromkeys(("int", "trunc"), "write `floor`, or for a truth value `1 if c else 0`"),
-    "round": "write `floor(x + 0.5)`",
-    "float": "drop it: `/` never rounds",
-    "ln": "write `log`",
-    **dict.fromkeys(("clip", "clamp"), "write `min(max(x, low), high)`"),
-}
-
-
-class Context(NamedTuple):
-    """Where an expression stands. Without a scope it must be a constant."""
-
-    scope: Scope | None
-    in_label: bool = False
-    inside_next: bool = False
-    # Whether a named value stands for itself, or asks if its variable has it.
-    as_value: bool = False
-
-
-def describe(type: Type) -> str:
-    if isinstance(type, Variable):
-        return f"a value of `{type.name}`"
-    return "a condition" if type == "bool" else "a number"
-
-
-def _fit(left: Type, right: Type) -> bool:
-    return left == right or "unknown" in (left, right) or {left, right} == {"int", "real"}
 
 
 class Resolver:
@@ -49,7 +19,7 @@ class Resolver:
         self,
         names: Names,
         report: Report,
-        overrides: dict[str, bool | Number],
+        overrides: dict[str, Any],
         open: dict[str, Variable] | None = None,
     ) -> None:
         self.names = names
@@ -60,8 +30,11 @@ class Resolver:
         self.used_definitions: set[str] = set()
         self.read_labels: set[Variable] = set()
         self._definitions: dict[tuple[str, Context], Term] = {}
-        self._expanding: list[str] = []
-        self._depth = 0
+        self._drawing_definitions: dict[tuple[str, Context], Term] = {}
+        self.draws = Draws(self)
+        self._arrays: dict[Slot, Term] = {}
+        self._expanding: tuple[str, ...] = ()
+        self._depth = self._expansion = 0
 
     def error(self, span: Span, message: str, help: str | None = None) -> Term:
         self.report.error(span, message, help=help)
@@ -69,10 +42,13 @@ class Resolver:
 
     def expect(self, node: syntax.Expression, context: Context, wanted: Type) -> Term:
         term = self.resolve(node, context._replace(as_value=isinstance(wanted, Variable)))
-        if _fit(term.type, wanted):
+        if fit(term.type, wanted):
             return term
         text, help = node.span.excerpt, None
-        if wanted == "bool":
+        if term.type == "table":
+            whole = "count" if tables.leaves(term)[0].type == "bool" else "sum"
+            help = f"take an entry, as in `{text}[0]`, or all of them, as in `{whole}({text})`"
+        elif wanted == "bool":
             other = term.type.values[0] if isinstance(term.type, Variable) else "0"
             is_fixed = term.is_constant and isinstance(node, syntax.Literal)
             help = (
@@ -89,6 +65,8 @@ class Resolver:
         """A term that must be a constant by now."""
         if term.is_constant or term.type == "unknown":
             return term
+        if term.operator == "table":
+            return self.apply("table", [self.settled(entry) for entry in term.operands], term.span)
         if term.reads:
             name = min(slot.variable.name for slot in term.reads)
             message = f"cannot leave `{name}` open: it decides which states exist"
@@ -100,13 +78,22 @@ class Resolver:
         self._depth += 1
         if self._depth > limits.NESTING:
             raise self._too_deep(node.span)
+        if context.local:
+            self.spend(1, node.span)
         match node:
             case syntax.Name():
                 term = self._name(node, context)
             case syntax.Call():
-                term = self._call(node, context)
+                term = calls.call(node, context, self)
             case syntax.Operation():
                 term = self._operation(node, context)
+            case syntax.Element():
+                term = tables.element(node, context, self)
+            case syntax.Table():
+                entries = [self.resolve(entry, context) for entry in node.entries]
+                term = tables.table(entries, node.span, self)
+            case syntax.Comprehension():
+                term = tables.comprehension(node, context, self)
             case syntax.Literal(value=str()):
                 term = self.error(
                     node.span, "quoted text can only stand in `at`", "drop the quotes"
@@ -130,48 +117,118 @@ class Resolver:
         message = f"this expression is nested deeper than the limit of {limits.NESTING} levels"
         return fatal(span, message, help="split it into several rules")
 
+    def whole(self, node: syntax.Expression, context: Context) -> int | None:
+        return self.whole_term(self.expect(node, context, "int"), node.span)
+
+    def whole_term(self, term: Term, span: Span) -> int | None:
+        """A constant whole number, or None after an error."""
+        term = self.settled(term)
+        if term.is_constant and term.value != int(term.value):
+            message = f"expected a whole number, but this is {term.value:.15g}"
+            self.error(span, message, "round it with `//`, `floor` or `ceil`")
+            return None
+        return int(term.value) if term.is_constant else None
+
+    def spend(self, parts: int, span: Span) -> None:
+        self._expansion += max(parts, 0)
+        if self._expansion > limits.EXPANSION:
+            message = f"`for` and `let` spell out more than the limit of {limits.EXPANSION:,} parts"
+            raise fatal(span, message, help="shorten the ranges, or the chain of calls")
+
+    def start_outcome(self) -> None:
+        """No draw is shared between outcomes."""
+        self.draws, self._drawing_definitions = Draws(self), {}
+
     def _name(self, name: syntax.Name, context: Context) -> Term:
+        if local := context.find(name.text):
+            term = self.local(local, context)
+            return dataclasses.replace(term, span=name.span) if term.is_constant else term
         if name.text in self.names.doubtful:
             return terms.unknown(name.span)
-        if name.text in self.names.definitions:
+        if definition := self.names.definitions.get(name.text):
+            if definition.formals:
+                call = f"{name.text}({', '.join(formal.text for formal in definition.formals)})"
+                return self.error(
+                    name.span, f"`{name.text}` needs its arguments", f"write `{call}`"
+                )
             term = self.definition(name, context)
-            is_fixed = self.names.definitions[name.text].kind == "param" or term.is_constant
+            is_fixed = definition.kind == "param" or term.is_constant
             return dataclasses.replace(term, span=name.span) if is_fixed else term
-        symbol = self.names.scopes[context.scope].get(name.text) if context.scope else None
-        if symbol is None:
+        scope = context.scope or context.updating
+        symbol = self.names.scopes[scope].get(name.text) if scope else None
+        if symbol and symbol.role == "value" and context.as_value:
+            return terms.constant(symbol.numbers[0], name.span, symbol.variable)
+        if symbol is None or context.scope is None:
             return self.error(name.span, *self.names.explain_missing(name, context.scope))
+        return self._read(name, symbol, context)
+
+    def _read(self, name: syntax.Name, symbol: Symbol, context: Context) -> Term:
+        variable, span = symbol.variable, name.span
         if symbol.role == "action" and context.inside_next:
             message = f"`next` reads the next observation, and `{name.text}` is an action"
-            return self.error(name.span, message, "move the action outside `next(...)`")
+            return self.error(span, message, "move the action outside `next(...)`")
+        if symbol.role == "argument":
+            return terms.apply(
+                "argument", [terms.read(Slot(variable), span)], span, symbol.argument
+            )
         if symbol.role == "label":
-            self.read_labels.add(symbol.variable)
-        current = terms.read(Slot(symbol.variable, context.inside_next), name.span)
-        if symbol.number is None:
+            self.read_labels.add(variable)
+        slot = Slot(variable, context.inside_next)
+        if symbol.elements and symbol.role == "value":
+            message = f"`{name.text}` does not say which element of `{variable.name}` it tests"
+            return self.error(span, message, f"write `{variable.name}[i] == {name.text}`")
+        if symbol.elements:
+            if slot not in self._arrays:
+                reads = [terms.read(Slot(v, slot.after), span) for v in symbol.elements]
+                self._arrays[slot] = terms.apply("table", reads, span)
+            return self._arrays[slot]
+        current = terms.read(slot, span)
+        if not symbol.numbers:
             return current
-        value = terms.constant(symbol.number, name.span, symbol.variable)
-        if context.as_value and symbol.role == "value":
-            return value
-        return terms.apply("==", [current, value], name.span)
+        first, last = (terms.constant(symbol.numbers[end], span, variable) for end in (0, -1))
+        if len(symbol.numbers) == 1:
+            return terms.apply("==", [current, first], span)
+        tests = terms.apply(">=", [current, first], span), terms.apply("<=", [current, last], span)
+        return terms.apply("and", tests, span)
 
-    def definition(self, name: syntax.Name, context: Context) -> Term:
-        definition = self.names.definitions[name.text]
+    def local(self, local: Local, context: Context) -> Term:
+        if isinstance(local.value, Term):
+            return local.value
+        home = context._replace(local=local.home)
+        if home not in local.resolved:
+            inside, self._expanding = self._expanding, local.expanding
+            local.resolved[home] = self.resolve(local.value, home)
+            self._expanding = inside
+        return local.resolved[home]
+
+    def definition(
+        self, name: syntax.Name, context: Context, given: Sequence[Term | syntax.Expression] = ()
+    ) -> Term:
+        """A `param` or a `let`, with the arguments that are `given`."""
+        definition, local = self.names.definitions[name.text], None
         self.used_definitions.add(name.text)
-        key = name.text, Context(None) if definition.kind == "param" else context
-        if key in self._definitions:
-            return self._definitions[key]
+        for formal, value in zip(definition.formals, given, strict=True):
+            local = Local(formal.text, value, local, context.local, self._expanding)
+        inner = Context(None) if definition.kind == "param" else context._replace(local=local)
+        key = name.text, inner
+        if known := self._definitions.get(key) or self._drawing_definitions.get(key):
+            return known
         if name.text in self._expanding:
             cycle = [*self._expanding[self._expanding.index(name.text) :], name.text]
             self.names.doubtful |= set(cycle)
             message = f"`{name.text}` is defined in terms of itself: {' -> '.join(cycle)}"
             return self.error(name.span, message, "break the cycle")
-        self._expanding.append(name.text)
-        term = self.resolve(definition.value, key[1])
-        self._expanding.pop()
+        self._expanding += (name.text,)
+        term = self.resolve(definition.value, inner)
+        self._expanding = self._expanding[:-1]
+        for unread in (argument for argument in inner.locals() if not argument.resolved):
+            self.local(unread, inner._replace(as_value=True))  # It may still hold a mistake.
         if definition.kind == "param":
             term = self._parameter(definition, term)
         elif term.type != "unknown":
             term = terms.apply("let", [term], term.span, name.text)
-        self._definitions[key] = term
+        if not local:
+            (self._drawing_definitions if term.has_draws else self._definitions)[key] = term
         return term
 
     def _parameter(self, definition: syntax.Definition, default: Term) -> Term:
@@ -180,10 +237,14 @@ class Resolver:
             return terms.read(Slot(self.open[name]), span)
         if name not in self.overrides:
             return default if default.reads else self.settled(default)
-        given = terms.constant(self.overrides[name], span)
-        if _fit(given.type, default.type):
-            return self.settled(given)
-        wanted = "`true` or `false`" if default.type == "bool" else "a number"
+        given = tables.from_python(self.overrides[name], span, self)
+        depth, kind = len(tables.shape(default)), tables.leaves(default)[0].type
+        is_alike = len(tables.shape(given)) == depth and fit(tables.leaves(given)[0].type, kind)
+        if is_alike or "unknown" in (given.type, default.type):
+            return given
+        wanted = "`true` or `false`" if kind == "bool" else "a number"
+        if depth:
+            wanted = f"a table of {'rows of ' * (depth - 1)}entries that are each {wanted}"
         shown = str(self.overrides[name]).lower()
         return self.error(span, f"`{name}` is set to {shown}, but it must be {wanted}")
 
@@ -199,7 +260,7 @@ class Resolver:
         else:
             wanted: Type = "bool" if operator in ("and", "or", "not") else "real"
             operands = [self.expect(operand, context, wanted) for operand in nodes]
-        return self._apply(operator, operands, node.span)
+        return self.apply(operator, operands, node.span)
 
     def _bare_alternative(
         self, nodes: tuple[syntax.Expression, ...], context: Context
@@ -221,7 +282,10 @@ class Resolver:
         self, node: syntax.Node, pair: tuple[syntax.Expression, ...], context: Context, verb: str
     ) -> list[Term]:
         left, right = self.resolve(pair[0], context), self.resolve(pair[1], context)
-        if _fit(left.type, right.type):
+        if "table" in (left.type, right.type):
+            help = "take them entry by entry, as in `all(a[i] == b[i] for i in 0..3)`"
+            return [self.error(node.span, f"cannot {verb} whole arrays or tables", help)]
+        if fit(left.type, right.type):
             return [left, right]
         message = (
             f"cannot {verb} `{pair[0].span.excerpt}`, {describe(left.type)}, "
@@ -230,54 +294,11 @@ class Resolver:
         return [self.error(node.span, message)]
 
     @staticmethod
-    def _apply(operator: str, operands: list[Term], span: Span) -> Term:
+    def apply(operator: str, operands: Sequence[Term], span: Span, value: Any = None) -> Term:
+        """As `terms.apply`, for operands that may have been reported."""
         if any(operand.type == "unknown" for operand in operands):
             return terms.unknown(span)
-        return terms.apply(operator, operands, span)
-
-    def _call(self, node: syntax.Call, context: Context) -> Term:
-        name, arguments = node.function.text, node.arguments
-        if name in DISTRIBUTIONS and name != "constant":
-            message = f"`{name}` is a distribution, and can only be a whole reward"
-            return self.error(node.span, message, f"write `reward {name}(...)`")
-        if name not in _FUNCTIONS:
-            known = [*_FUNCTIONS, *list(DISTRIBUTIONS)[1:]]
-            help = _FOREIGN_FUNCTIONS.get(name) or suggest(name, known, "functions")
-            return self.error(node.function.span, f"unknown function `{name}`", help)
-        several = name in ("min", "max")
-        if several != (len(arguments) > 1):
-            wanted = "two or more arguments" if several else "one argument"
-            return self.error(node.span, f"`{name}` takes {wanted}, not {len(arguments)}")
-        if name == "next":
-            return self._next(node, context)
-        if name == "at":
-            return self._at(node, context)
-        return self._apply(name, [self.expect(x, context, "real") for x in arguments], node.span)
-
-    def _next(self, node: syntax.Call, context: Context) -> Term:
-        if context.inside_next:
-            return self.error(node.span, "`next` cannot stand inside another `next`")
-        if not context.in_label:
-            help = "declare a label that reads `next(...)`, and let the machine read that"
-            message = "`next` can only be used in `labels` and in the world's `reward`"
-            return self.error(node.span, message, help)
-        return self.resolve(node.arguments[0], context._replace(inside_next=True))
-
-    def _at(self, node: syntax.Call, context: Context) -> Term:
-        grid, mark = self.names.grid, node.arguments[0]
-        if context.scope is None:
-            return self.error(node.span, "`at` is not a constant")
-        if context.scope == "machine":
-            help = f"declare a label, as in `labels {{ here: {node.span.excerpt} }}`, and read that"
-            return self.error(node.span, "the machine cannot read the map", help)
-        if grid is None:
-            return self.error(node.span, "`at` needs a map", 'declare one with `map """ ... """`')
-        if not (isinstance(mark, syntax.Literal) and isinstance(mark.value, str)):
-            return self.error(mark.span, "`at` takes a mark in quotes", 'write it as in `at("C")`')
-        if mark.value not in grid.marks:
-            help = suggest(mark.value, grid.marks, "marks")
-            return self.error(mark.span, f"the map has no mark `{mark.value}`", help)
-        return self.on_cells(grid.cells == mark.value, node.span, context.inside_next)
+        return terms.apply(operator, operands, span, value)
 
     def on_cells(self, mask: object, span: Span, after: bool = False) -> Term:
         world = self.names.scopes["world"]

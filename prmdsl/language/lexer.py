@@ -12,6 +12,7 @@ _CONSTANTS = ("true", "false", "any")
 _OPERATORS = ("and", "or", "not")
 _OTHERS = sorted(KEYWORDS - {*DECLARATIONS, *_CONSTANTS, *_OPERATORS})
 _DECLARING = bygroups(token.Whitespace, token.Keyword.Declaration)
+_LOOP = bygroups(token.Keyword, token.Whitespace, token.Name, token.Whitespace, token.Keyword)
 
 
 class PrmLexer(RegexLexer):
@@ -22,6 +23,9 @@ class PrmLexer(RegexLexer):
     tokens: ClassVar[dict[str, list[Any]]] = {
         "root": [
             (rf"^([ \t]*)({'|'.join(LINE_WORDS)})\b(?!\s*:|[^#\n]*\bon\b)", _DECLARING),
+            (r'^([ \t]*)(task)(?=\s*")', _DECLARING),
+            (r'("[^"\n]*")( *)(repeat)\b', bygroups(token.String, token.Whitespace, token.Keyword)),
+            (r"\b(for)(\s+)(\w+)(\s+)(in)\b", _LOOP),
             (r"\n|[^\S\n]+", token.Whitespace),
             (r"#.*", token.Comment.Single),
             (r'"""[\s\S]*?"""|"[^"\n]*"', token.String),
@@ -33,7 +37,7 @@ class PrmLexer(RegexLexer):
             (r"\w+(?=\()", token.Name.Builtin),
             (r"[\w\x80-\U0010ffff]+", token.Name),
             (r"->|\.\.|[-+*/%<>=!|]", token.Operator),
-            (r"[(){}:,]", token.Punctuation),
+            (r"[][(){}:,]", token.Punctuation),
         ]
     }
 

@@ -7,7 +7,7 @@ from prmdsl.language import syntax
 from prmdsl.language.diagnostics import Report, Span
 from prmdsl.language.grid import Grid
 from prmdsl.language.syntax_errors import COMMENT_HELP
-from prmdsl.language.terms import Variable
+from prmdsl.language.terms import Argument, Variable
 from prmdsl.support.errors import nearest
 
 Scope = Literal["world", "machine"]
@@ -16,11 +16,17 @@ _WORDS_FOR_ELSE = ("otherwise", "default", "rest", "_")
 
 
 class Symbol(NamedTuple):
-    """A variable or label, or with a `number`, an action or one of a variable's values."""
+    """A value or an action has `numbers`: an action with `formals` stands for several.
 
-    role: Literal["variable", "value", "action", "label"]
+    An array and its named values have `elements`.
+    """
+
+    role: Literal["variable", "value", "action", "argument", "label"]
     variable: Variable
-    number: int | None = None
+    numbers: range = range(0)
+    elements: tuple[Variable, ...] = ()
+    formals: tuple[str, ...] = ()
+    argument: Argument | None = None
 
 
 @dataclass
@@ -66,8 +72,8 @@ class Names:
         if scope is None and self.is_declared(text):
             return f"`{text}` is not a constant", "only numbers and parameters can stand here"
         if scope == "machine" and (symbol := self.scopes["world"].get(text)):
-            what = "action" if symbol.role == "action" else "observation"
-            is_truth = symbol.number is not None or symbol.variable.kind == "bool"
+            what: str = symbol.role if symbol.role in ("action", "argument") else "observation"
+            is_truth = symbol.numbers or symbol.variable.kind == "bool"
             example = f"{text}: {text}" if is_truth else f"name: {text} == ..."
             help = f"declare a label, as in `labels {{ {example} }}`, and read that"
             return f"the machine cannot read the {what} `{text}`", help

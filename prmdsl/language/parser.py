@@ -17,7 +17,16 @@ Line = list[Token]
 _CLOSING_LINE = [Token("RBRACE", "}"), Token(NEWLINE, "\n")]
 _BLOCKS = ("transitions", "labels", "machine")
 # A broken line of these kinds declares nothing beyond the names that it shows.
-_PLAIN_DECLARATIONS = ("param", "let", "observations", "actions", "start", "reward", *LINE_WORDS)
+_PLAIN_DECLARATIONS = (
+    "param",
+    "let",
+    "observations",
+    "actions",
+    "start",
+    "reward",
+    "task",
+    *LINE_WORDS,
+)
 
 
 @dataclass

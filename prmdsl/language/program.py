@@ -1,8 +1,10 @@
 """A checked program: the world, its labels and the machine, as rules over terms."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from prmdsl.language.diagnostics import Span
 from prmdsl.language.grid import Grid
@@ -17,6 +19,14 @@ DISTRIBUTIONS = {
     "uniform": ("low", "high"),
     "beta": ("a", "b"),
     "normal": ("mean", "sd"),
+}
+# The same for a draw. `categorical` takes any number.
+DRAWS = {
+    "bernoulli": ("p",),
+    "randint": ("a", "b"),
+    "categorical": ("p0", "p1", "..."),
+    "binomial": ("n", "p"),
+    "poisson": ("mean", "most"),
 }
 
 
@@ -65,7 +75,8 @@ class Rule:
 class Automaton:
     """The world or the machine. With a `grid`, the first two variables are x and y.
 
-    A model with no machine has one with no variables and no rules.
+    A model with no machine has one with no variables and no rules. A run starts with
+    `drawn_start` applied to `start`. `text` is a machine as a `machine` block.
     """
 
     variables: tuple[Variable, ...]
@@ -75,10 +86,40 @@ class Automaton:
     start_span: Span
     terminal: Term
     grid: Grid | None = None
+    drawn_start: tuple[Update, ...] = ()
+    text: str = ""
+    is_task: bool = False
 
     def describe(self, state: Sequence[int]) -> str:
         """A state in words, for a message."""
-        return ", ".join(v.show(value) for v, value in zip(self.variables, state, strict=True))
+        parts = []
+        for variable, first, stop in self.declared:
+            text = ", ".join(map(variable.spell, state[first:stop]))
+            if variable is not self.variables[first]:
+                text = f"{variable.name} = [{text}]"
+            elif variable.kind != "named":
+                text = f"{variable.name} = {text}"
+            parts.append(text)
+        return ", ".join(parts)
+
+    def updates_to(self, state: Sequence[int], operator: str = "=") -> list[str]:
+        """How to name a state in a model: with `=` in an outcome, and with `==` in a condition."""
+        return [
+            v.spell(x) if v.values and not v.array else f"{v.name} {operator} {v.spell(x)}"
+            for v, x in zip(self.variables, state, strict=True)
+        ]
+
+    @functools.cached_property
+    def column_of(self) -> dict[Variable, int]:
+        return {variable: index for index, variable in enumerate(self.variables)}
+
+    @functools.cached_property
+    def declared(self) -> list[tuple[Variable, int, int]]:
+        """Each variable or whole array, and its columns in a state."""
+        result, first = [], 0
+        for variable, elements in itertools.groupby(self.variables, lambda v: v.array or v):
+            result.append((variable, first, first := first + len(list(elements))))
+        return result
 
     def name(self, state: Sequence[int]) -> str:
         """A state's name in files and tables. Stored policies rely on this spelling."""
@@ -96,7 +137,7 @@ class Label:
 class Program:
     """`lets` has the expressions that read nothing but the state. `rewards` are the world's."""
 
-    parameters: dict[str, bool | int | float]
+    parameters: dict[str, Any]
     lets: dict[str, Term]
     world: Automaton
     action: Variable

@@ -35,13 +35,40 @@ class Operation(Node):
     operands: tuple["Expression", ...]
 
 
-Expression: TypeAlias = Literal | Name | Call | Operation
+@dataclass(frozen=True, eq=False)
+class Element(Node):
+    base: "Expression"
+    index: "Expression"
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Node):
+    entries: tuple["Expression", ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Loop(Node):
+    name: Name
+    low: "Expression"
+    high: "Expression"
+    condition: "Expression | None"
+
+
+@dataclass(frozen=True, eq=False)
+class Comprehension(Node):
+    value: "Expression"
+    loops: tuple[Loop, ...]
+
+
+Expression: TypeAlias = Literal | Name | Call | Operation | Element | Table | Comprehension
 
 
 @dataclass(frozen=True, eq=False)
 class Assignment(Node):
     target: Name
+    index: Expression | None
     value: Expression
+    loops: tuple[Loop, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +112,11 @@ class Range(Node):
 
 @dataclass(frozen=True, eq=False)
 class Variable(Node):
-    """A bare list of values has no name, and a `bool` has no domain."""
+    """A bare list of values has no name, and a `bool` has no domain. An array has a size."""
 
     name: Name | None
     domain: Range | tuple[Name, ...] | None
+    size: Expression | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +131,7 @@ class Definition(Node):
     kind: str
     name: Name
     value: Expression
+    formals: tuple[Name, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +145,24 @@ class Map(Node):
 
 
 @dataclass(frozen=True, eq=False)
+class Action(Node):
+    name: Name
+    arguments: tuple[Variable, ...]
+    condition: Expression | None
+
+
+@dataclass(frozen=True, eq=False)
 class Actions(Node):
-    names: tuple[Name, ...]
+    actions: tuple[Action, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Task(Node):
+    """Its span is the keyword. `formula` is what stands between the quotes."""
+
+    formula: Span
+    repeats: bool
+    reward: Reward | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +175,7 @@ class Block(Node):
     """`transitions`, `labels` or `machine`. Its span is that keyword."""
 
     entries: tuple[Node, ...]
+    text: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from lark import Token
 
 from prmdsl.language.builder import span_of
 from prmdsl.language.diagnostics import Source, Span
+from prmdsl.language.program import DRAWS
 from prmdsl.language.tokens import DECLARATIONS, KEYWORDS, LINE_WORDS, NEWLINE, SOFT_KEYWORDS
 from prmdsl.support.errors import nearest
 
@@ -49,7 +50,6 @@ _RESPELLINGS = {
 _FOREIGN_MARKS = {
     ";": "remove the `;`: a declaration or rule ends with its line",
     "?": "write `a if condition else b`",
-    "[": "a rule is `condition on action -> outcomes`, and a range is `0..5`, without brackets",
     "'": "write text in double quotes",
     '"': 'text needs its closing `"` on the same line',
 }
@@ -64,6 +64,7 @@ _PUNCTUATION = {
     "EQUAL": "`=`",
     "LBRACE": "`{`",
     "RPAR": "`)`",
+    "RSQB": "`]`",
     "ELSE": "`else`",
     "COMMA": "`,`",
     "VBAR": "`|`",
@@ -153,11 +154,63 @@ def _decimal_comma(failure: Failure) -> Mistake | None:
 
 
 def _primed_variable(failure: Failure) -> Mistake | None:
-    if failure.token == "'" and failure.previous.isidentifier() and "COMPARE" in failure.accepted:
-        name = failure.previous
+    follows_name = failure.previous.isidentifier() or failure.previous == "]"
+    if failure.token == "'" and follows_name and failure.accepted & {"COMPARE", "EQUAL"}:
+        name = failure.previous if failure.previous != "]" else "x[i]"
         fix = f"{name} = ..." if failure.in_outcomes else f"next({name})"
         span = failure.span(failure.index - 1, failure.index)
         return Mistake(span, f"`{name}'`: a variable takes no prime", f"write `{fix}`")
+    return None
+
+
+def _brackets(failure: Failure) -> Mistake | None:
+    line, index, token = failure.line, failure.index, failure.token
+    before = line[: index + 1]
+    if line[0] == "[" or (token in ("..", "]") and "[" in before and "for" not in before):
+        bracket = 0 if line[0] == "[" else max(i for i, t in enumerate(before) if t == "[")
+        if token == "]" and failure.previous == "[" and bracket:
+            return Mistake(failure.span(bracket, index), "nothing stands between these brackets")
+        help = (
+            "a rule is `condition on action -> outcomes`, and a range is `0..5`, without brackets"
+        )
+        return Mistake(failure.span(bracket), "unexpected character `[`", help)
+    second = token == "," and "RSQB" in failure.accepted and "RPAR" not in failure.accepted
+    if second or (token == "[" and failure.previous == "]"):
+        help = "index a table as `pay[i][j]`; an array has one index, as in `cell[i * W + j]`"
+        return Mistake(failure.span(), "a second index cannot stand here", help)
+    if token == "[" and failure.previous in ("bool", "int"):
+        return Mistake(failure.span(), "the size follows the name", "write it as in `up[6]: bool`")
+    return None
+
+
+def _loops_and_draws(failure: Failure) -> Mistake | None:
+    line, index, token = failure.line, failure.index, failure.token
+    form = "write `... for i in 0..N - 1`, after the update or inside `sum(...)`"
+    if token == "~" and failure.previous not in ("->", ":", "|") and "COMPARE" in failure.accepted:
+        help = "write it as in `x = randint(0, 3)`; the draws are " + ", ".join(DRAWS)
+        return Mistake(failure.span(), "`~` does not draw", help)
+    loops = [i for i, t in enumerate(line[:index]) if t.type == "IN"]
+    if loops and ".." not in line[loops[-1] : index + 1] and index > loops[-1] + 1:
+        span = failure.span(loops[-1] + 1, index - 1)
+        if match := re.fullmatch(r"range\((?:([^,]+),)?([^,]+)\)", span.text):
+            ends = f"{(match[1] or '0').strip()}..{match[2].strip()} - 1"
+            return Mistake(span, "there is no `range`", f"write `{ends}`: both ends count")
+        return Mistake(span, "`for` takes a range", f"{form}, and index the array with `i`")
+    if line[0] == "for" and "in" in line:
+        return Mistake(failure.span(0), "`for` follows what it repeats", form)
+    if token == "for" and (token.type == "FOR" or "COMPARE" in failure.accepted):
+        return Mistake(failure.span(), "this `for` has nothing to repeat", form)
+    if token in ("{", "?") and failure.previous in ("sum_", "exists_", "forall_", "prod_"):
+        message = f"`{failure.previous}` belongs to RDDL, not to this language"
+        return Mistake(failure.span(index - 1), message, "write it as in `sum(q[i] for i in 0..3)`")
+    if line[0] == "task" and not failure.block:
+        help = 'write `task "F goal"`, then `repeat` if it does, and then any `reward`'
+        if not index or token == "repeat":
+            return Mistake(failure.span(), "this is not the form of a task", help)
+    opened = sum((t == "(") - (t == ")") for t in line[:index])
+    if line[0] == "actions" and opened and "RPAR" not in failure.accepted:
+        help = "write it as in `reboot(k: 0..3)`, or `switch(lit: bool)`"
+        return Mistake(failure.span(), "an argument needs a range of numbers, or `bool`", help)
     return None
 
 
@@ -305,7 +358,7 @@ def _misplaced_line(failure: Failure) -> Mistake | None:
     if "->" in failure.line or token == "states":
         where = "`machine { }`" if token == "states" else "`transitions { }` or `machine { }`"
         return Mistake(failure.span(), "this line is outside any block", f"move it inside {where}")
-    words = (*DECLARATIONS, "reward", *LINE_WORDS)
+    words = (*DECLARATIONS, "reward", "task", *LINE_WORDS)
     meant = {"const": "param", "formula": "let", "gamma": "discount"}.get(token)
     meant = meant or nearest(token, words)
     help = f"did you mean `{meant}`?" if meant else "one starts with " + ", ".join(words)
@@ -323,8 +376,8 @@ def _unexpected(failure: Failure) -> Mistake:
         wanted = ["a path in double quotes"]
     elif not wanted:
         wanted = ["`->`" if "on" in failure.line[: failure.index] else "`..`"]
-    if "RPAR" in accepted and token.type == NEWLINE:
-        wanted = ["`)`"]
+    if accepted & {"RPAR", "RSQB"} and token.type == NEWLINE:
+        wanted = ["`)`" if "RPAR" in accepted else "`]`"]
     span, found = failure.span(), f"`{failure.span().excerpt}`"
     if token.type == NEWLINE:
         end = failure.span(failure.index - 1).end
@@ -340,6 +393,8 @@ _HABITS: list[Callable[[Failure], Mistake | None]] = [
     _decimal_comma,
     _primed_variable,
     _other_habits,
+    _loops_and_draws,
+    _brackets,
     _foreign_symbol,
     _wrong_operator,
     _outcome_punctuation,

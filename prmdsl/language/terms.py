@@ -17,7 +17,10 @@ LARGEST_DUST = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A state variable, the action, a label or an open parameter. Values count from 0."""
+    """A state variable, the action, a label, a draw or an open parameter. Values count from 0.
+
+    The elements of an array share one `array`, which has its name. A draw has its distribution's.
+    """
 
     name: str
     span: Span
@@ -26,19 +29,32 @@ class Variable:
     high: int
     values: tuple[str, ...] = ()
     value_spans: tuple[Span, ...] = ()
+    array: "Variable | None" = None
+    is_draw: bool = False
 
     @property
     def type(self) -> "Type":
-        return self if self.kind == "named" else self.kind
+        return (self.array or self) if self.kind == "named" else self.kind
 
-    def show(self, value: Number) -> str:
+    def spell(self, value: Number) -> str:
         if self.kind == "named":
             return self.values[int(value)]
-        return f"{self.name} = {str(bool(value)).lower() if self.kind == 'bool' else int(value)}"
+        return str(bool(value)).lower() if self.kind == "bool" else str(int(value))
 
 
-# "unknown" is the type of an expression that has already been reported.
-Type: TypeAlias = Literal["int", "real", "bool", "unknown"] | Variable
+# "unknown" is the type of an expression that has already been reported. A "table" is an array
+# or a table as a whole, which is always taken apart before the compiler sees it.
+Type: TypeAlias = Literal["int", "real", "bool", "table", "unknown"] | Variable
+
+
+def describe(type: Type) -> str:
+    if isinstance(type, Variable):
+        return f"a value of `{type.name}`"
+    return {"bool": "a condition", "table": "a whole array or table"}.get(type, "a number")
+
+
+def fit(left: Type, right: Type) -> bool:
+    return left == right or "unknown" in (left, right) or {left, right} == {"int", "real"}
 
 
 class Slot(NamedTuple):
@@ -48,12 +64,30 @@ class Slot(NamedTuple):
     after: bool = False
 
 
+class Argument(NamedTuple):
+    """An argument of some actions, with its value in each action that has it."""
+
+    type: Type
+    by_action: dict[int, int]
+
+
+class Chance(NamedTuple):
+    """The chance of a draw's `value`. Where its parameters are faulty, it takes `fallback`."""
+
+    distribution: str
+    value: int
+    fallback: int
+
+
 @dataclass(frozen=True, eq=False, slots=True)
 class Term:
-    """`operator` applied to `operands`. Five operators carry a `value`:
+    """`operator` applied to `operands`. Some operators carry a `value`:
 
-    `constant` its number, `read` its Slot, `let` its name, `cells` a mask over the map
-    (its operands are x and y), and `fault` the reason why a constant has no value.
+    `constant` its number, `read` its Slot, `let` its name, `cells` a mask over the map (its
+    operands are x and y), `fault` the reason why it has no value, `within` the size that an index
+    must fit, `argument` an Argument, `draw` its Slot, and `chance` a Chance.
+
+    `index` picks, by its first operand, among the others.
     """
 
     operator: str
@@ -73,6 +107,10 @@ class Term:
     def reads_next(self) -> bool:
         return any(slot.after for slot in self.reads)
 
+    @property
+    def has_draws(self) -> bool:
+        return any(slot.variable.is_draw for slot in self.reads)
+
 
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
@@ -84,6 +122,9 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 DIVISION_BY_ZERO = "division by zero"
 NOT_FINITE = "has no finite value"
+NO_SUCH_ARGUMENT = "is read during an action that has no such argument"
+SET_TWICE = "sets an element that this outcome sets already"
+NO_VALUES = "has no values to choose from"
 TOO_LARGE = f"is larger than the limit of {limits.LARGEST_CONSTANT:g} for a constant"
 
 
@@ -123,12 +164,21 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 def constant(value: bool | Number, span: Span, type: Type | None = None) -> Term:
     if not abs(value) <= limits.LARGEST_CONSTANT:
-        return Term("fault", (), TOO_LARGE, "real", span)
+        return fault(TOO_LARGE, span, "real")
     if isinstance(value, float) and value.is_integer() and abs(value) < limits.EXACT_INTEGERS:
         value = int(value)
     if type is None:
         type = "bool" if isinstance(value, bool) else "int" if isinstance(value, int) else "real"
     return Term("constant", (), value, type, span)
+
+
+def fault(cause: str, span: Span, type: Type) -> Term:
+    """Not yet an error: a guard may keep every run from evaluating it."""
+    return Term("fault", (), cause, type, span)
+
+
+def outside(index: float, size: int) -> str:
+    return f"is {index:.15g}, but this index is a whole number from 0 to {size - 1}"
 
 
 def unknown(span: Span) -> Term:
@@ -139,16 +189,21 @@ def read(slot: Slot, span: Span) -> Term:
     return Term("read", (), slot, slot.variable.type, span, frozenset({slot}))
 
 
-def _result_type(name: str, operands: Sequence[Term]) -> Type:
+def _result_type(name: str, operands: Sequence[Term], value: Any) -> Type:
+    if name in ("argument", "draw"):
+        type: Type = value.type if name == "argument" else value.variable.type
+        return type
+    if name == "table":
+        return "table"
     if name in COMPARISONS or name in ("and", "or", "not", "cells"):
         return "bool"
-    if name in ("floor", "ceil", "//"):
+    if name in ("floor", "ceil", "//", "within"):
         return "int"
-    if name in ("/", "sqrt", "exp", "log"):
+    if name in ("/", "sqrt", "exp", "log", "chance"):
         return "real"
     if name == "**" and not (operands[1].is_constant and operands[1].value >= 0):
         return "real"
-    types = [operand.type for operand in (operands[1:] if name == "if" else operands)]
+    types = [operand.type for operand in (operands[1:] if name in ("if", "index") else operands)]
     return "real" if "real" in types else types[0]
 
 
@@ -161,19 +216,22 @@ def apply(name: str, operands: Sequence[Term], span: Span, value: Any = None) ->
     elif name == "if":
         if operands[0].is_constant:
             return operands[1 if operands[0].value else 2]
+    elif name == "index":
+        if operands[0].is_constant:
+            return operands[1 + int(operands[0].value)]
     elif name == "let":
-        if not operands[0].reads:
+        if not operands[0].reads or operands[0].type == "table":
             return operands[0]
-    elif all(operand.is_constant for operand in operands):
+    elif name not in ("table", "draw", "chance") and all(x.is_constant for x in operands):
         return _fold(name, [operand.value for operand in operands], span, value)
     return Term(
         name,
         tuple(operands),
         value,
-        _result_type(name, operands),
+        _result_type(name, operands, value),
         span,
-        frozenset().union(*(operand.reads for operand in operands)),
-        1 + max(operand.depth for operand in operands),
+        frozenset([value] if name == "draw" else []).union(*(x.reads for x in operands)),
+        1 + max((operand.depth for operand in operands), default=0),
         1 + sum(operand.size for operand in operands),
     )
 
@@ -189,11 +247,20 @@ def _undecided(operands: Sequence[Term], decisive: bool) -> list[Term]:
     return kept
 
 
-def _fold(name: str, values: list[Any], span: Span, mask: Any) -> Term:
+def _fold(name: str, values: list[Any], span: Span, carried: Any) -> Term:
     if name == "cells":
         x, y = values
-        inside = 0 <= y < mask.shape[0] and 0 <= x < mask.shape[1]
-        return constant(bool(inside and mask[int(y), int(x)]), span)
+        inside = 0 <= y < carried.shape[0] and 0 <= x < carried.shape[1]
+        return constant(bool(inside and carried[int(y), int(x)]), span)
+    if name == "within":
+        fits = values[0] == int(values[0]) and 0 <= values[0] < carried
+        return (
+            constant(values[0], span) if fits else fault(outside(values[0], carried), span, "int")
+        )
+    if name == "argument":
+        if (found := carried.by_action.get(values[0])) is None:
+            return fault(NO_SUCH_ARGUMENT, span, carried.type)
+        return constant(bool(found) if carried.type == "bool" else found, span)
     try:
         return constant(_FOLDS[name](*values), span)
     except ZeroDivisionError:
@@ -202,8 +269,7 @@ def _fold(name: str, values: list[Any], span: Span, mask: Any) -> Term:
         cause = TOO_LARGE
     except ValueError:
         cause = NOT_FINITE
-    # Not yet an error: a guard may keep every run from evaluating it.
-    return Term("fault", (), cause, "real", span)
+    return fault(cause, span, "real")
 
 
 def first_fault(term: Term) -> Term:
@@ -218,11 +284,30 @@ def fault_message(term: Term, cause: str) -> str:
     return f"{cause} in {excerpt}" if cause == DIVISION_BY_ZERO else f"{excerpt} {cause}"
 
 
+def fault_help(cause: str) -> str:
+    if cause == NO_SUCH_ARGUMENT:
+        return "test for the action first, as in `reboot and k == 0`, or `k if reboot else 0`"
+    if cause == SET_TWICE:
+        return "updates happen at once, so guard the rule against that case"
+    wrap = "; to wrap round, write `% N` with the array's size" * ("this index" in cause)
+    return f"guard it with a condition, or with `a if c else b`{wrap}"
+
+
+def same(left: Term, right: Term) -> bool:
+    """Whether they are spelled alike. If not, they may still be equal."""
+    plain = isinstance(left.value, int | float | Slot | str)
+    return (
+        (left.operator, left.type, left.size) == (right.operator, right.type, right.size)
+        and (left.value is right.value or (plain and left.value == right.value))
+        and all(map(same, left.operands, right.operands))
+    )
+
+
 def substitute(term: Term, replacements: Mapping[Slot, Term]) -> Term:
     """A `let` keeps its name only where nothing in it is replaced."""
     if term.reads.isdisjoint(replacements):
         return term
-    if term.operator == "read":
+    if term.operator in ("read", "draw") and term.value in replacements:
         return replacements[term.value]
     operands = [substitute(operand, replacements) for operand in term.operands]
     if term.operator == "let":

@@ -24,9 +24,9 @@ def _closed_parentheses(tokens: list[Token]) -> set[int]:
     closed: set[int] = set()
     opened: list[int] = []
     for index, token in enumerate(tokens):
-        if token == "(":
+        if token in ("(", "["):
             opened.append(index)
-        elif token == ")" and opened:
+        elif token in (")", "]") and opened:
             closed |= {opened.pop(), index}
         elif token in ("{", "}", "->"):
             opened.clear()
@@ -49,7 +49,7 @@ def _significant(tokens: list[Token]) -> Iterator[Token]:
         elif previous == "{" or (token == "}" and index):
             yield Token.new_borrow_pos(NEWLINE, "\n", token)
         if index in closed:
-            depth += 1 if token == "(" else -1
+            depth += 1 if token in ("(", "[") else -1
         if token.type == "NAME" and not token.isidentifier():
             token.type = "STRAY"
         yield token
@@ -65,6 +65,13 @@ def _find_keywords(line: list[Token], block: list[str]) -> None:
     is_declaration = not block or in_machine
     if first in LINE_WORDS and is_declaration and "on" not in line and "->" not in line:
         first.type = first.upper()
+    if first == "task" and not block and line[1].type == "STRING":
+        first.type = "TASK"
+        if line[2] == "repeat":
+            line[2].type = "REPEAT"
+    for index in range(1, len(line) - 2):
+        if line[index] == "for" and line[index + 1].isidentifier() and line[index + 2] == "in":
+            line[index].type, line[index + 2].type = "FOR", "IN"
 
 
 class LineEnds(PostLex):

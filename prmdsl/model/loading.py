@@ -28,7 +28,7 @@ from prmdsl.support.files import PathLike, read_text, tidy
 
 def load(
     path: PathLike,
-    params: Mapping[str, float] | None = None,
+    params: Mapping[str, Any] | None = None,
     *,
     max_states: int = limits.STATES,
     discount: float | None = None,
@@ -45,7 +45,7 @@ def load(
 
 def loads(
     text: str,
-    params: Mapping[str, float] | None = None,
+    params: Mapping[str, Any] | None = None,
     *,
     max_states: int = limits.STATES,
     discount: float | None = None,
@@ -64,7 +64,10 @@ def _settings(discount: float | None, horizon: int | None) -> dict[str, Any]:
     return settings if horizon is None else settings | {"horizon": checked_horizon(horizon)}
 
 
-def _override(name: str, value: object) -> bool | int | float:
+def _override(name: str, value: object, depth: int = 0) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, list | tuple) and value and depth < limits.NESTING:
+        return [_override(name, entry, depth + 1) for entry in value]
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, numbers.Integral):
@@ -72,7 +75,7 @@ def _override(name: str, value: object) -> bool | int | float:
     if isinstance(value, numbers.Real) and math.isfinite(value):
         return float(value)
     raise InputError(
-        f"cannot set `{name}` to {value!r}: it must be a finite number or a truth value"
+        f"cannot set `{name}` to {value!r}: it must be a finite number, a truth value or a table"
     )
 
 
@@ -92,7 +95,7 @@ def _without_garbage_collection() -> Iterator[None]:
 def _compile(
     source: Source,
     path: Path | None,
-    params: Mapping[str, float] | None,
+    params: Mapping[str, Any] | None,
     settings: dict[str, Any],
     max_states: int,
 ) -> Model:

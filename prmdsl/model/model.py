@@ -1,10 +1,12 @@
 """A compiled model."""
 
+import copy
 import functools
 import hashlib
 import itertools
 import json
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -53,8 +55,8 @@ class Model(Summarised):
         return self.program.objective.horizon
 
     @property
-    def params(self) -> dict[str, bool | int | float]:
-        return dict(self.program.parameters)
+    def params(self) -> dict[str, Any]:
+        return copy.deepcopy(self.program.parameters)
 
     @property
     def action_names(self) -> tuple[str, ...]:

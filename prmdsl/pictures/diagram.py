@@ -11,7 +11,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 from matplotlib.textpath import TextToPath
 
-from prmdsl.formats.edges import Edge, machine_edges, start_state, state_titles
+from prmdsl.formats.edges import Edge, machine_edges, state_titles
 from prmdsl.model.model import Model
 from prmdsl.pictures.figures import PALETTE
 from prmdsl.pictures.placement import place
@@ -61,7 +61,7 @@ class Diagram:
         self.titles = [_wrapped((title,)) for title in state_titles(model)]
         self.edges = machine_edges(model)
         self.texts = [_wrapped(edge.lines) for edge in self.edges]
-        self.start, self.terminal = start_state(model), model.machine.terminal
+        self.start, self.terminal = model.machine.initial.likeliest, model.machine.terminal
         halves = np.array([_half_size(title, _STATE_POINTS) for title in self.titles]) + 0.08
         sizes = [_half_size(text, _LABEL_POINTS) for text in self.texts]
         spacing = (
@@ -80,12 +80,13 @@ class Diagram:
         self.edges, self.texts = [self.edges[i] for i in order], [self.texts[i] for i in order]
         for edge in self.edges:
             self.curves.append(min(self._routes(edge), key=self._crowding))
-        self.entry = min(self._entries(), key=self._crowding)
+        starts = model.machine.initial.states
+        self.entries = [min(self._entries(start), key=self._crowding) for start in starts]
         self._place_labels([sizes[i] for i in order])
         corners = [
             box.centre + sign * box.half for box in self.states + self.labels for sign in (-1, 1)
         ]
-        points = np.vstack([*corners, *self.curves, self.entry])
+        points = np.vstack([*corners, *self.curves, *self.entries])
         self.low, self.high = points.min(axis=0) - 0.1, points.max(axis=0) + 0.1
 
     @property
@@ -114,8 +115,8 @@ class Diagram:
             ]
         return [c[~source.holds(c, 0.01) & ~target.holds(c, 0.02)] for c in curves]
 
-    def _entries(self) -> list[Floats]:
-        box = self.states[self.start]
+    def _entries(self, start: int) -> list[Floats]:
+        box = self.states[start]
         return [
             _bezier(
                 box.centre + direction * (box.half + 0.3),
@@ -148,7 +149,7 @@ class Diagram:
                 continue
             boxes = self.states + self.labels[:index] + self.labels[index + 1 :]
             others = np.vstack(
-                [*self.curves[:index], *self.curves[index + 1 :], curve[-3:], self.entry]
+                [*self.curves[:index], *self.curves[index + 1 :], curve[-3:], *self.entries]
             )
             shares = (0.5, 0.43, 0.57, 0.35, 0.65, 0.27, 0.73, 0.2)
             options = [_Box(curve[int(share * len(curve))], size) for share in shares]
@@ -173,8 +174,9 @@ class Diagram:
                     FancyBboxPatch(corner, 2 * wide - 0.06, 2 * high - 0.06, style, fill=False)
                 )
             axes.text(x, y, title, size=_STATE_POINTS, ha="center", va="center")
-        _arrow(axes, self.entry, _COLOURS[0], 0.9)
-        axes.plot(*self.entry[0], "o", color=_COLOURS[0], markersize=4)
+        for entry in self.entries:
+            _arrow(axes, entry, _COLOURS[0], 0.9)
+            axes.plot(*entry[0], "o", color=_COLOURS[0], markersize=4)
         for edge, curve, label, text in zip(
             self.edges, self.curves, self.labels, self.texts, strict=True
         ):

@@ -54,15 +54,16 @@ def panels_of(model: Model, floor: Floor) -> tuple[list[str], Ints]:
 
     One in which every state is terminal is left out, and those states get -1.
     """
-    product, variables = model.product, model.program.world.variables
-    observed = model.world.states[product.observation][:, floor.others]
+    product, world = model.product, model.program.world
+    observations = model.world.states[product.observation]
+    observed = observations[:, floor.others]
     examples, panel = distinct_rows(np.column_stack([product.machine_state, observed]))
     kept = np.bincount(panel, ~product.terminal) > 0
     machine_titles = state_titles(model) if model.program.machine.variables else None
     titles = [
         ", ".join(
             ([machine_titles[product.machine_state[s]]] if machine_titles else [])
-            + [variables[i].show(x) for i, x in zip(floor.others, observed[s], strict=True)]
+            + [world.updates_to(observations[s])[index] for index in floor.others]
         )
         for s in examples[kept]
     ]

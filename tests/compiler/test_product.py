@@ -9,6 +9,7 @@ from tests.support.interpreter import interpret
 from tests.support.models import REFERENCE, TASKS, each_reference, load, load_reference, small
 from tests.support.oracles import dense
 from tests.support.random_models import sketches
+from tests.support.wide_models import wide_sketches
 
 
 @each_reference(REFERENCE["models"])
@@ -36,12 +37,13 @@ def table_of(model):
     }
 
 
-@given(sketches)
+@given(sketches | wide_sketches)
 def test_compiler_agrees_with_the_interpreter(sketch):
     start, expected = interpret(sketch)
     model = prmdsl.loads(sketch.text)
     found = table_of(model)
-    assert model.state_names(model.product.start) == start
+    starts = model.product.initial.as_dict().items()
+    assert {model.state_names(state): chance for state, chance in starts} == pytest.approx(start)
     assert found.keys() == expected.keys()
     for key, (distribution, reward) in expected.items():
         assert found[key][0] == pytest.approx(distribution, abs=1e-12)

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given
 
 import prmdsl
+from prmdsl.formats.prism.rewards import part_means, shifts_of
 from tests.support.models import AVERAGES, REFERENCE, each_reference, load, load_reference, small
 from tests.support.oracles import storm_build, storm_value
 from tests.support.random_models import sketches
+from tests.support.wide_models import wide_sketches
 
 
 def storm_gain(text, folder):
@@ -23,17 +25,18 @@ def check_export(model, folder):
     for exact in (False, True)[: 1 + (not re.search(r"(pow|log)\(", text))]:
         built = storm_build(text, folder, exact)
         sizes = built.nr_states, built.nr_choices, built.nr_transitions
-        assert sizes == (len(product.rewards), product.rewards.size, product.transitions.nnz)
+        assert sizes == (len(product.rewards), product.available.sum(), product.transitions.nnz)
     total = np.zeros(len(product.rewards))
     for _ in range(5):
-        total = (
-            product.rewards + (product.transitions @ total).reshape(product.rewards.shape)
-        ).max(1)
+        worth = product.rewards + (product.transitions @ total).reshape(product.rewards.shape)
+        total = np.where(product.available, worth, -np.inf).max(1)
     assert storm_value(built, 'R{"reward"}max=? [ C<=5 ]') == pytest.approx(
-        total[product.start], rel=1e-12, abs=1e-9
+        total[product.initial.states].mean(), rel=1e-12, abs=1e-9
     )
     # Storm's long-run average is right to 1e-6 of the shifted gain.
-    scale = np.ptp(np.r_[model.machine.rewards.means, 0])
+    scale = sum(np.ptp(np.r_[means, 0]) for means in part_means(model))
+    if np.ptp(product.initial.probability) and model.communication == "not communicating":
+        return  # Storm gives each start the same weight.
     assert storm_gain(text, folder) == pytest.approx(
         prmdsl.solve(model).gain, abs=2e-6 * scale + 1e-12
     )
@@ -52,10 +55,12 @@ def test_bundled_models_and_their_optimal_chains(path, tmp_path):
     check_export(model, tmp_path)
     chain = prmdsl.to_prism(model, "optimal")
     assert "\ndtmc\n" in chain
-    assert storm_gain(chain, tmp_path) == pytest.approx(prmdsl.solve(model).gain, rel=1e-6)
+    gain = prmdsl.solve(model).gain  # Storm's precision is relative to the shifted gain.
+    shifted = gain + float(sum(shifts_of(model)))
+    assert storm_gain(chain, tmp_path) == pytest.approx(gain, abs=1e-6 * shifted)
 
 
-@given(sketches)
+@given(sketches | wide_sketches)
 def test_storm_agrees_on_random_models(tmp_path_factory, sketch):
     check_export(prmdsl.loads(sketch.text), tmp_path_factory.getbasetemp())
 

@@ -13,6 +13,7 @@ import prmdsl
 from tests.support.models import AVERAGES, RETURNS, ROOT, invoke, load, path_of, small
 from tests.support.oracles import storm_build, storm_value
 from tests.support.random_models import sketches
+from tests.support.wide_models import wide_sketches
 
 CLIFF = path_of("cliff").read_text()
 TRAPS = sorted((ROOT / "tests/cases").glob("prism_*.prm"))
@@ -78,7 +79,7 @@ def test_the_header_gives_the_value_in_prism(model, policy, tmp_path):
 
 @needs_prism
 @settings(max_examples=10)
-@given(sketches)
+@given(sketches | wide_sketches)
 def test_random_models_in_prism(tmp_path_factory, sketch):
     check_in_prism(prmdsl.loads(sketch.text), tmp_path_factory.getbasetemp())
 

@@ -75,4 +75,4 @@ def storm_value(built, formula):
             stormpy.environments.MinMaxMethod.SOUND_VALUE_ITERATION
         )
     result = stormpy.model_checking(built, stormpy.parse_property(formula), environment=environment)
-    return float(result.get_value(built.initial_states[0]))
+    return float(np.mean([float(result.get_value(state)) for state in built.initial_states]))

@@ -1,6 +1,6 @@
 """Random models. Each expression is a pair: its text in the language, and in Python."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hypothesis import strategies as st
 
@@ -17,6 +17,7 @@ NAMES = [
     "maximal", "logs", "falsehood", "formula_1", "constant",
 ]
 # fmt: on
+ARRAY = "cell"
 
 
 @dataclass
@@ -48,37 +49,55 @@ class Sketch:
     labels: dict
     machine: list
     machine_rules: list
+    # For the wider language: further declarations, and in Python what they mean.
+    declarations: str = ""
+    actions_text: str = ""
+    lets: dict = field(default_factory=dict)
+    available: str = "True"
+    rewards: list = field(default_factory=list)
+    drawn_start: dict = field(default_factory=dict)
 
     @property
     def text(self):
         labels = "".join(f"{name}: {pair[0]}\n" for name, pair in self.labels.items())
         return (
-            f"observations {_declared(self.world)}\nactions {', '.join(self.actions)}\n"
+            f"{self.declarations}observations {_declared(self.world, self.drawn_start)}\n"
+            f"actions {self.actions_text or ', '.join(self.actions)}\n"
             f"transitions {{\n{_written(self.world_rules)}}}\nlabels {{\n{labels}}}\n"
-            f"machine {{\nstates {_declared(self.machine)}\n{_written(self.machine_rules)}}}\n"
+            f"machine {{\nstates {_declared(self.machine, {})}\n{_written(self.machine_rules)}}}\n"
         )
 
     def __repr__(self):
         return self.text
 
 
-def _declared(variables):
+def _effects(updates):
+    """The text for an array is its whole effect."""
+    return ", ".join(x if name == ARRAY else f"{name} = {x}" for name, (x, _) in updates.items())
+
+
+def _declared(variables, drawn):
     def domain(values):
         if isinstance(values[0], bool):
             return "bool"
         return ", ".join(values) if isinstance(values[0], str) else f"{values[0]}..{values[-1]}"
 
-    lines = "".join(f"{v.name}: {domain(v.values)}\n" for v in variables)
-    starts = (
-        f"{v.name} = {str(v.start).lower() if isinstance(v.start, bool) else v.start}"
+    def start(v):
+        if v.name == ARRAY:
+            return ", ".join(f"{ARRAY}[{i}] = {str(x).lower()}" for i, x in enumerate(v.start))
+        return str(v.start).lower() if isinstance(v.start, bool) else v.start
+
+    lines = "".join(
+        f"{v.name}{f'[{len(v.start)}]' if v.name == ARRAY else ''}: {domain(v.values)}\n"
         for v in variables
     )
-    return f"{{\n{lines}}}\nstart {', '.join(starts)}"
+    starts = {v.name: (start(v), None) for v in variables} | drawn
+    return f"{{\n{lines}}}\nstart {_effects(starts)}"
 
 
 def _written(rules):
     def outcome(o):
-        effects = ", ".join(f"{name} = {pair[0]}" for name, pair in o.updates.items()) or "stay"
+        effects = _effects(o.updates) or "stay"
         weight = o.probability[0] if o.probability else "else"
         return f"{weight}: {effects}" + (f" reward {o.reward[0]}" if o.reward else "")
 
@@ -98,7 +117,7 @@ class Scope:
         self.reads_next = reads_next
 
     def read(self, kind):
-        variables = [v for v in self.variables if type(v.values[0]) is kind]
+        variables = [v for v in self.variables if type(v.start) is kind]
         if not variables:
             return None, None
         v = self.random.choice(variables)

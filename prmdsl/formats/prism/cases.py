@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prmdsl.compiler.distributions import ELSE_DUST
 from prmdsl.compiler.evaluation import Evaluator
-from prmdsl.compiler.firing import ELSE_DUST, first_matches, probabilities
+from prmdsl.compiler.firing import first_matches, probabilities
 from prmdsl.formats.prism import text
+from prmdsl.formats.prism.draws import without_draws
 from prmdsl.formats.prism.text import Text
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language import terms
@@ -135,6 +137,12 @@ def _require_same_outcomes(rule: Rule, domain: Evaluator, rows: Ints, slots: lis
 
 
 def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) -> list[Branch]:
+    # The exact modes want a sum of exactly 1, which chances written as decimals would miss.
+    reads = (s for o in rule.outcomes for update in o.updates for s in update.value.reads)
+    is_rounded = any(
+        s.variable.is_draw and s.variable.name in ("binomial", "poisson") for s in reads
+    )
+    rule = without_draws(rule, domain, rows)
     values = np.array(probabilities(rule, domain, rows))
     if open_read := _open_in_probabilities(rule, translate):
         _require_same_outcomes(rule, domain, rows, open_read)
@@ -142,7 +150,7 @@ def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) 
         amounts = [Amount.exactly(part) for part in text.summing_to_one(values[:, 0].tolist())]
         possible = [text.TRUE] * len(amounts)
     else:
-        amounts, possible = _varying(rule, domain, rows, translate)
+        amounts, possible = _varying(rule, domain, rows, translate, is_rounded)
         amounts = [amount._replace(is_open=bool(open_read)) for amount in amounts]
     return [
         Branch(amount, where, outcome.updates, mean_of(outcome.reward, translate), rows[value > 0])
@@ -154,7 +162,7 @@ def _branches(rule: Rule, domain: Evaluator, rows: Ints, translate: Translator) 
 
 
 def _varying(
-    rule: Rule, domain: Evaluator, rows: Ints, translate: Translator
+    rule: Rule, domain: Evaluator, rows: Ints, translate: Translator, is_rounded: bool
 ) -> tuple[list[Amount], list[Text]]:
     """The probabilities of a rule that read the state, and where each is positive."""
     stated = [outcome.probability for outcome in rule.outcomes if outcome.probability]
@@ -170,8 +178,8 @@ def _varying(
             dust = min(ELSE_DUST, value[value > 0].min(initial=1) / 2)
             possible[index] = text.compare(part, ">", text.number(text.fraction(float(dust))))
             parts[index] = text.choice(possible[index], part, text.ZERO)
-    if (np.abs(np.sum(values, axis=0) - 1) > _LARGEST_SUM_ERROR).any():
-        total = text.chain("+", text.SUM, parts)
+    if is_rounded or (np.abs(np.sum(values, axis=0) - 1) > _LARGEST_SUM_ERROR).any():
+        total = translate.formula("total", text.chain("+", text.SUM, parts))
         parts = [text.times(part, total, "/") for part in parts]
     return [Amount(part) for part in parts], possible
 

@@ -4,13 +4,13 @@ Labels on (o, a) allow two modules that synchronise on the action. A label that 
 correlates the two moves, so then one module makes both.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from prmdsl.formats.prism import text
 from prmdsl.formats.prism.cases import Amount, Branch, Case, cases, mean_of, substituted
+from prmdsl.formats.prism.draws import restricted, world_modules
 from prmdsl.formats.prism.text import Text
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language import terms
@@ -30,14 +30,21 @@ class Payment(NamedTuple):
     part: int = 0
 
 
-@dataclass
 class Commands:
-    """With `next`, every command is in `world`."""
+    """`world` has those of each module. With `next`, the first of them holds the machine too."""
 
-    translate: Translator
-    world: list[str] = field(default_factory=list)
-    machine: list[str] = field(default_factory=list)
-    payments: list[Payment] = field(default_factory=list)
+    def __init__(self, translate: Translator) -> None:
+        program, fired = translate.model.program, np.unique(translate.model.machine.rule)
+        self.translate = translate
+        self.modules = world_modules(program)
+        self.world: list[list[str]] = [[] for _ in self.modules]
+        self.machine: list[str] = []
+        self.payments: list[Payment] = []
+        self._world_rules = [
+            [restricted(rule, variables, not index) for rule in program.world.rules]
+            for index, variables in enumerate(self.modules)
+        ]
+        self._machine_rules = [program.machine.rules[number] for number in fired[fired >= 0]]
 
     def add_action(self, index: int, allowed: Text) -> None:
         translate, model = self.translate, self.translate.model
@@ -49,17 +56,21 @@ class Commands:
         observations = np.unique(model.product.observation[states])
         available = translate(terms.substitute(program.available, chosen))
         allowed = text.all_of(allowed, available)
-        found = cases(
-            program.world.rules, chosen, translate.on_observations(observations), translate
-        )
-        self._pay_from_world(action, found, chosen)
-        for case in found:
-            if program.reads_next:
-                outcomes = self._joint(action, case, chosen, states, observations)
-            else:
-                outcomes = [(b.probability, self._effects(b)) for b in case.branches]
-            guard = text.all_of(allowed, case.guard)
-            self.world.append(self._command(action, guard, outcomes, not program.reads_next))
+        domain = translate.on_observations(observations)
+        for module, rules in enumerate(self._world_rules):
+            found, is_joint = (
+                cases(rules, chosen, domain, translate),
+                program.reads_next and not module,
+            )
+            if not module:
+                self._pay_from_world(action, found, chosen)
+            for case in found:
+                if is_joint:
+                    outcomes = self._joint(action, case, chosen, states, observations)
+                else:
+                    outcomes = [(b.probability, self._effects(b)) for b in case.branches]
+                guard = text.all_of(allowed, case.guard)
+                self.world[module].append(self._command(action, guard, outcomes, not is_joint))
         if not program.reads_next and program.machine.variables:
             for case in self._machine_cases(chosen, states):
                 outcomes = [(b.probability, self._effects(b)) for b in case.branches]
@@ -96,7 +107,7 @@ class Commands:
                 condition = terms.apply("let", [condition], condition.span, label.variable.name)
             labels[Slot(label.variable)] = condition
         domain = self.translate.on_states(states)
-        return cases(program.machine.rules, labels, domain, self.translate)
+        return cases(self._machine_rules, labels, domain, self.translate)
 
     def _after(self, branch: Branch, action: str) -> dict[Slot, Term]:
         """Each variable of the next observation, in terms of the present one."""

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from prmdsl.compiler.firing import start_states
 from prmdsl.formats.explicit import listing
 from prmdsl.formats.prism import text
 from prmdsl.formats.prism.commands import Commands
@@ -13,10 +14,11 @@ from prmdsl.formats.prism.header import Export, header, limits_of_prism
 from prmdsl.formats.prism.names import Names
 from prmdsl.formats.prism.opening import with_open
 from prmdsl.formats.prism.rewards import reward_structures, shifts_of
+from prmdsl.formats.prism.start import random_start
 from prmdsl.formats.prism.text import Text
 from prmdsl.formats.prism.translator import Translator
 from prmdsl.language.program import Automaton
-from prmdsl.language.terms import Slot
+from prmdsl.language.terms import Slot, Variable
 from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic
 from prmdsl.model.step_policy import StepPolicy
@@ -50,7 +52,7 @@ def export(
     model, parameters = with_open(model, open)
     program, names = model.program, Names(model.program, parameters)
     translate = Translator(model, names, rational)
-    world, machine = _variables(program.world, translate), _variables(program.machine, translate)
+    declared = _variables(program.world, translate) | _variables(program.machine, translate)
     for name, term in program.lets.items():
         spelled = translate(term).within(text.ATOM)
         names.identifiers.by_model_name.setdefault(name, spelled)
@@ -64,24 +66,26 @@ def export(
     for action, allowed in enumerate(_allowed(model, policy, translate, timer)):
         commands.add_action(action, text.all_of(text.negation(over), allowed))
     if over != text.FALSE:
-        commands.world.append(f"  [{names.end}] {over.code} -> true;")
+        commands.world[0].append(f"  [{names.end}] {over.code} -> true;")
     labels = _labels(names, translate)
-    if program.reads_next or not machine:
-        name = "world_and_machine" if machine else "world"
-        modules = [_module(fresh(name), world + machine, commands.world)]
-    else:
-        modules = [
-            _module(fresh("world"), world, commands.world),
-            _module(fresh("machine"), machine, commands.machine),
-        ]
+    parts = [[declared[variable] for variable in variables] for variables in commands.modules]
+    machine = [declared[variable] for variable in program.machine.variables]
+    is_joint = program.reads_next and bool(machine)
+    parts[0] += machine * is_joint
+    titles = ["world_and_machine" if is_joint else "world", *["world"] * (len(parts) - 1)]
+    modules = list(map(_module, map(fresh, titles), parts, commands.world))
+    if machine and not is_joint:
+        modules.append(_module(fresh("machine"), machine, commands.machine))
+    start = random_start(translate, timer)
     if timer:
+        init = "" if start else " init 0"
         ticks = [
             f"  [{name}] {timer.code}<{model.horizon} -> ({timer.code}'={timer.code}+1);"
             for name, used in zip(names.actions, any_in_row(model.product.available.T), strict=True)
             if used
         ]
         modules.append(
-            _module(fresh("timer"), [f"  {timer.code} : [0..{model.horizon}] init 0;"], ticks)
+            _module(fresh("timer"), [f"  {timer.code} : [0..{model.horizon}]{init};"], ticks)
         )
     shifts = shifts_of(model)
     rewards = reward_structures(model, commands.payments, shifts, names.end * (over != text.FALSE))
@@ -95,6 +99,7 @@ def export(
         ],
         [f"formula {name} = {body};" for (_, body), name in translate.formulas.items()],
         *modules,
+        [f"init {start.states.code} endinit"] if start else [],
         labels,
         *rewards,
         ['rewards "steps"', "  true : 1;", "endrewards"],
@@ -103,6 +108,7 @@ def export(
         "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n",
         names,
         sum(shifts, Fraction(0)),
+        start,
     )
 
 
@@ -133,24 +139,26 @@ def _allowed(
     )
 
 
-def _variables(automaton: Automaton, translate: Translator) -> list[str]:
+def _variables(automaton: Automaton, translate: Translator) -> dict[Variable, str]:
     """Each has the range that runs reach, since PRISM's time grows with a declared one."""
-    lines, names = [], translate.names
-    for variable, start in zip(automaton.variables, automaton.start, strict=True):
+    lines, names = {}, translate.names
+    is_sure = len(translate.model.product.initial.states) == 1
+    first = start_states(automaton)[0][0].tolist()
+    for variable, start in zip(automaton.variables, first, strict=True):
         name, (low, high) = names.variable[variable], translate.range[variable]
         if variable.kind == "named":
             low, high = variable.low, variable.high
         if variable.kind == "bool":
-            lines.append(f"  {name} : bool init {'true' if start else 'false'};")
+            lines[variable] = f"  {name} : bool{f' init {variable.spell(start)}' * is_sure};"
             continue
         if max(-low, high, high - low) >= text.LARGEST_INT:
             raise PrmdslError(
                 f"`{variable.name}` takes values from {low} to {high}, beyond PRISM's 32-bit "
                 "integers; `export --drn` has no such limit"
             )
-        first = names.values[variable][start] if variable.values else start
+        value = names.values[variable.array or variable][start] if variable.values else start
         # PRISM rejects a range with a single value.
-        lines.append(f"  {name} : [{low}..{max(high, low + 1)}] init {first};")
+        lines[variable] = f"  {name} : [{low}..{max(high, low + 1)}]{f' init {value}' * is_sure};"
     return lines
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from prmdsl.formats.prism import text
 from prmdsl.formats.prism.names import Names
 from prmdsl.formats.prism.rewards import never_pays, part_means
+from prmdsl.formats.prism.start import RandomStart
 from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic
 from prmdsl.numerics.endless import Endless
@@ -31,6 +32,7 @@ class Export(NamedTuple):
     program: str
     names: Names
     shift: Fraction
+    start: RandomStart | None
 
 
 def limits_of_prism(model: Model) -> Iterator[str]:
@@ -55,15 +57,21 @@ class _Tools:
     """Writes the command that checks a property in each tool."""
 
     def __init__(self, model: Model, exported: Export, file: str) -> None:
-        self._file = file
+        self._file, self._start = file, exported.start
         parameters = exported.names.parameter.items()
         self._given = ",".join(f"{name}={model.params[v.name]!r}" for v, name in parameters)
 
     def prism(self, formula: str, flags: str = "") -> str:
+        if start := self._start:
+            weighted = f"sum, ({formula}) * {start.chance.code}"
+            formula = f'filter({f"avg, {formula}" if start.is_uniform else weighted}, "init")'
         constants = f" -const {self._given}" * bool(self._given)
         return f"  prism {self._file} -pf '{formula}'{constants} {flags}"
 
     def storm(self, formula: str, flags: str = "") -> str:
+        if self._start and not self._start.is_uniform:
+            return f"  prmdsl verify MODEL '{formula}'  (Storm alone cannot weigh the starts)"
+        formula = f'filter(avg, {formula}, "init")' if self._start else formula
         constants = f" --constants {self._given}" * bool(self._given)
         return f"  storm --prism {self._file} --prop '{formula}'{constants} {flags}"
 

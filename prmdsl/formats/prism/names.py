@@ -23,6 +23,7 @@ _RESERVED = re.compile(
 
 
 def _spellable(name: str) -> str:
+    name = re.sub(r"[\[(]|, ", "_", name.rstrip("])")).replace("-", "m")
     letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     plain = "".join(c if re.fullmatch(r"\w", c, re.ASCII) else f"u{ord(c):04x}" for c in letters)
     # Storm takes these for the end of a block even in the middle of a name.
@@ -49,6 +50,7 @@ class Namespace:
     def assign(self, wishes: list[tuple[str, str]]) -> list[str]:
         """Spells each (role, name). The names that are legal as they stand go first."""
         spelled: dict[int, str] = {}
+        stems: set[str] = set()
         for index, (_, name) in enumerate(wishes):
             if (
                 name not in self._taken
@@ -59,7 +61,11 @@ class Namespace:
         for index, (role, name) in enumerate(wishes):
             if index not in spelled:
                 spelled[index] = self.fresh(name)
-                self.renamings.append(f"{role} {ascii(name)[1:-1]} is {spelled[index]}")
+                # One example will do for all the elements of an array, or actions of one name.
+                stem = re.split(r"[\[(]", name)[0]
+                if stem == name or stem not in stems or spelled[index] != _spellable(name):
+                    self.renamings.append(f"{role} {ascii(name)[1:-1]} is {spelled[index]}")
+                stems.add(stem)
             self.by_model_name.setdefault(name, spelled[index])
         return [spelled[index] for index in range(len(wishes))]
 
@@ -84,14 +90,17 @@ class Names:
         self.identifiers, self.quoted = Namespace(), Namespace()
         sides = {"the world's": program.world, "the machine's": program.machine}
         owned = [(side, v) for side, automaton in sides.items() for v in automaton.variables]
-        values = [(f"{side} value", name) for side, v in owned for name in v.values]
+        # The elements of an array share its values, which make no labels.
+        types = [(side, v) for side, automaton in sides.items() for v, *_ in automaton.declared]
+        single = [(side, v) for side, v in owned if not v.array]
+        values = [(f"{side} value", name) for side, v in types for name in v.values]
         actions = [("the action", name) for name in program.action.values]
         variables = [(f"{side} variable", variable.name) for side, variable in owned]
         constants = [("the parameter", parameter.name) for parameter in open_parameters]
         spelled = iter(self.identifiers.assign([*constants, *variables, *values, *actions]))
         self.parameter = {parameter: next(spelled) for parameter in open_parameters}
         self.variable: dict[Variable, str] = {v: next(spelled) for _, v in owned}
-        self.values = {v: [next(spelled) for _ in v.values] for _, v in owned}
+        self.values = {v: [next(spelled) for _ in v.values] for _, v in types}
         self.actions = list(spelled)
 
         conditions = {label.variable.name: on_states(label, program) for label in program.labels}
@@ -102,6 +111,7 @@ class Names:
         kept = [("terminal", self.terminal)] * has_ends + kept
         wishes = [("the label", name) for name, _ in kept]
         self.end = self.identifiers.fresh("end") if program.objective.is_return else ""
-        quoted = iter(self.quoted.assign(wishes + [(f"the label of {r}", n) for r, n in values]))
+        wishes += [(f"the label of {side} value", name) for side, v in single for name in v.values]
+        quoted = iter(self.quoted.assign(wishes))
         self.labels = {next(quoted): condition for _, condition in kept}
-        self.value_labels = {v: [next(quoted) for _ in v.values] for _, v in owned}
+        self.value_labels = {v: [next(quoted) for _ in v.values] for _, v in single}

@@ -21,7 +21,7 @@ def with_open(model: Model, names: Sequence[str]) -> tuple[Model, list[Variable]
         if name not in model.params:
             hint = suggest(name, model.params, "parameters")
             raise InputError(f"cannot leave `{name}` open: the model has no such parameter; {hint}")
-        if isinstance(model.params[name], bool):
+        if isinstance(model.params[name], bool | list):
             raise InputError(f"cannot leave `{name}` open: only a number can be")
     top = Span(model.text.main, 0, 0)
     variables = {name: Variable(name, top, "real", 0, 0) for name in names}
@@ -42,9 +42,18 @@ def _deciding(program: Program) -> Iterator[Term]:
     for rule in (*program.world.rules, *program.machine.rules):
         yield rule.guard
         for outcome in rule.outcomes:
-            yield from (update.value for update in outcome.updates)
+            yield from (x for update in outcome.updates for x in _all_but_chances(update.value))
             if outcome.probability:
                 yield from _abrupt_parts(outcome.probability)
+
+
+def _all_but_chances(term: Term) -> Iterator[Term]:
+    if not term.has_draws:
+        yield term
+        return
+    is_smooth = term.operator == "draw" and term.value.variable.name in ("bernoulli", "categorical")
+    for operand in term.operands:
+        yield from (_abrupt_parts if is_smooth else _all_but_chances)(operand)
 
 
 def _abrupt_parts(term: Term) -> Iterator[Term]:

@@ -125,6 +125,25 @@ class Axis(NamedTuple):
         )
 
 
+def exactly(axes: Sequence[Axis], points: Ints) -> Text:
+    """A condition that holds at these points, and nowhere else."""
+    if not axes:
+        return TRUE
+    runs: list[tuple[int, int, Text]] = []
+    points = points[np.argsort(points[:, 0], kind="stable")]
+    for part in np.split(points, np.flatnonzero(np.diff(points[:, 0])) + 1):
+        value, rest = int(part[0, 0]), exactly(axes[1:], part[:, 1:])
+        low = runs.pop()[0] if runs and runs[-1][1:] == (value - 1, rest) else value
+        runs.append((low, value, rest))
+    is_free = axes[0].is_bool and runs[0][:2] == (0, 1)
+    tests = (TRUE if is_free else axes[0].between(low, high) for low, high, _ in runs)
+    return any_of(*(all_of(test, run[2]) for test, run in zip(tests, runs, strict=True)))
+
+
+def pick(index: Text, entries: Sequence[Text]) -> Text:
+    return _search(Axis(index), [(place, place, entry) for place, entry in enumerate(entries)])
+
+
 def table(axes: Sequence[Axis], points: Ints, values: Array) -> Text:
     """An expression with these values at these points, and any value elsewhere."""
     order = np.lexsort(points.T[::-1])

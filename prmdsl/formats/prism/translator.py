@@ -171,9 +171,13 @@ class Translator:
         operator = term.operator
         if not term.reads:
             return self._constant(term)
+        if operator == "chance":
+            return None
         if operator == "read":
             return self._read(term)
         if operator in ("//", "%") and any(operand.type != "int" for operand in term.operands):
+            return None
+        if operator == "within" and term.operands[0].type != "int":
             return None
         if self.rational and operator in ("sqrt", "exp", "log", "**") and term.type == "real":
             return None
@@ -183,6 +187,10 @@ class Translator:
         ):
             return None
         parts = [self(operand) for operand in term.operands]
+        if operator == "within":
+            return parts[0]
+        if operator == "index":
+            return text.pick(parts[0], parts[1:])
         if operator in COMPARISONS or operator in ("floor", "ceil"):
             return self._jump(term, parts)
         if term.type == "bool" and operator not in ("if", "let"):

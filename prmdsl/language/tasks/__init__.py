@@ -1,0 +1,1 @@
+"""Turns the formula of a `task` into the smallest machine for it."""
