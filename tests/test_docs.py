@@ -8,6 +8,8 @@ import pytest
 
 import prmdsl
 from prmdsl.cli import main
+from prmdsl.language.diagnostics import Report, Source
+from prmdsl.language.parser import parse
 from prmdsl.learners.catalogue import LEARNERS
 from tests.support.models import ROOT, invoke
 
@@ -39,6 +41,15 @@ def test_the_commands_print_what_is_shown(page, tmp_path, monkeypatch):
             assert settled(command, result.output) == settled(command, shown)
             commands += 1
     assert commands >= 2
+
+
+def test_the_fragments_of_the_language_parse():
+    text = (ROOT / "docs/language.md").read_text()
+    fragments = re.findall(r"^```\n(.+?)^```", text, re.M | re.S)
+    assert len(fragments) >= 4
+    for fragment in fragments:
+        assert parse(Source("", fragment), report := Report()).declarations
+        assert not report.diagnostics
 
 
 def test_the_python_examples_run(tmp_path, monkeypatch):

@@ -102,15 +102,16 @@ def fire(
             position, chance, target = targets(
                 automaton, outcome.updates, outcome.span, evaluator, reached, words[reached]
             )
-            chance *= probability[possible][position]
-            number_of_outcome = np.full(len(position), index, np.int32)
-            part = Branches(
-                reached[position],
-                number_of_outcome,
-                chance,
-                space.pack(target),
-                rewards.take(position),
-            )
+            weight = probability[possible]
+            if len(position) != len(reached) or outcome.has_draws:
+                reached, weight, rewards = (
+                    reached[position],
+                    weight[position],
+                    rewards.take(position),
+                )
+            chance *= weight
+            numbers = np.full(len(reached), index, np.int32)
+            part = Branches(reached, numbers, chance, space.pack(target), rewards)
             parts.append(part if chance.all() else _take(part, chance > 0))
     rows = np.flatnonzero((rule_of_row == NO_RULE) & stay_unmatched)
     nothing = evaluate_reward(None, evaluator, rows)

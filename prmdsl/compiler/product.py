@@ -67,6 +67,11 @@ def compile_product(
     program: Program, world: World, max_states: int, log: FaultLog
 ) -> tuple[Machine, Ints, Ints]:
     """The machine's table, and the machine state and observation of each product state."""
+    if not program.machine.variables:  # Then the product is the world.
+        observation, shown = np.arange(len(world.states)), distinct(world.label)[0]
+        nothing = np.zeros((1, 0), np.int64)
+        machine = _machine_table(program, world, nothing, np.zeros(1, bool), shown, log)
+        return machine, 0 * observation, observation
     automaton, labels, links = program.machine, len(world.label_sets), _Links(world)
     machine_space = space_of(automaton.variables)
     space = Space([*bounds_of(automaton.variables), (0, len(world.states) - 1)])

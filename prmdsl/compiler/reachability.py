@@ -107,11 +107,16 @@ def chunks(count: int, cells_each: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, count, size))
 
 
+def cells_of_state(branching: int, variables: int) -> int:
+    """An edge holds a key and not a whole state, so many variables add little."""
+    return max(1, branching) * min(variables, 2 + variables // 8)
+
+
 def reachable(
     space: Space, starts: Ints, successors: Successors, branching: int, budget: Budget
 ) -> Array:
     """The sorted keys of what the `starts` reach. A state has at most `branching` edges."""
-    cells_each = max(1, branching) * starts.shape[1]
+    cells_each = cells_of_state(branching, starts.shape[1])
     largest = max(
         1, min(_EDGES_IN_A_REGION // max(16, branching), _CELLS_IN_A_REGION // cells_each)
     )

@@ -144,8 +144,10 @@ class _Mover:
 
     def move(self, words: Ints, variable: Variable, rows: Ints, value: Floats) -> None:
         word, stride = self.space.place[self._column_of[variable]]
-        old = self._evaluator.column(Slot(variable))[rows]
-        words[:, word] += (value.astype(np.int64) - old.astype(np.int64)) * stride
+        change = value.astype(np.int64)
+        change -= self._evaluator.column(Slot(variable))[rows].astype(np.int64)
+        change *= stride
+        words[:, word] += change
 
 
 def _changes(plan: list[Step], mover: _Mover, ways: _Ways, width: int) -> Targets:
@@ -194,7 +196,8 @@ def targets(
             has_draws = True
         else:
             value, valid = _updated(update, evaluator, rows)
-            mover.move(words, update.variable, rows, np.where(valid, value, 0))
+            value[~valid] = 0
+            mover.move(words, update.variable, rows, value)
             sound &= valid
     result = Targets(np.arange(len(rows)), np.ones(len(rows)), words)
     result = result if sound.all() else result.take(sound)

@@ -8,7 +8,14 @@ from scipy import sparse
 from prmdsl.compiler.evaluation import Evaluator, state_columns
 from prmdsl.compiler.faults import FaultLog
 from prmdsl.compiler.firing import NO_RULE, Branches, fire, start_states
-from prmdsl.compiler.reachability import Budget, chunks, reachable, room_for, widening
+from prmdsl.compiler.reachability import (
+    Budget,
+    cells_of_state,
+    chunks,
+    reachable,
+    room_for,
+    widening,
+)
 from prmdsl.compiler.rewards import Payments, evaluate_reward
 from prmdsl.compiler.space import space_of
 from prmdsl.compiler.tables import Initial, World
@@ -79,7 +86,7 @@ def compile_world(program: Program, max_states: int, log: FaultLog) -> World:
 
     def tabulate(branching: int) -> list[tuple[sparse.csr_array, Ints, Mask, Mask]]:
         parts = []
-        for chunk in chunks(len(states), branching * starts.shape[1]):
+        for chunk in chunks(len(states), cells_of_state(branching, starts.shape[1])):
             evaluator, rule, branches = fire_world(program, states[chunk], branching)
             live = live_rows(program, evaluator)
             _require_rules(program, evaluator, rule, *live)

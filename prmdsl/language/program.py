@@ -57,6 +57,10 @@ class Outcome:
     reward: Reward | None
     span: Span
 
+    @property
+    def has_draws(self) -> bool:
+        return any(update.value.has_draws for update in self.updates)
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:

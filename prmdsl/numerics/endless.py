@@ -137,8 +137,9 @@ class Endless:
         choices, (component, within) = self.choices, self._free
         node, nodes, rewards, rows = self._nodes()
         totals = Totals(nodes)
-        refined = totals.refined(rewards, nodes.towards_the_end(), aim_for(self.rewards))
-        chosen, low, high = totals.bounds(refined)
+        first = nodes.best(rewards) if nodes.is_large else nodes.towards_the_end()
+        refined = totals.refined(rewards, first, aim_for(self.rewards))
+        chosen, low, high = totals.bounds(rewards, refined)
         values, low, high = (
             np.where(self.doomed, -np.inf, x[node] + self.potential)
             for x in (refined.values, low, high)

@@ -51,12 +51,13 @@ class Totals:
             self._newton = Newton(self._choices, centred=False)
 
     def best(self, rewards: Floats, policy: Ints, enough: float = 0.0) -> tuple[Ints, Floats]:
-        """Starts from a policy that ends. The caller must check the result."""
+        """A small model must start from a policy that ends. The caller must check the result."""
         choices, rewards = self._choices, np.where(self._live, rewards, 0.0)
         if self._newton:
             with contextlib.suppress(ConvergenceError):
                 return self._newton.settle(rewards, policy, enough, report_gap)
             self._newton = None
+            policy = choices.towards_the_end()
 
         def evaluate(policy: Ints) -> Floats:
             return factorise(choices.generator(policy, self._leak))(rewards[policy])
@@ -79,7 +80,7 @@ class Totals:
             last = left
         return Refined(policy, values, residual, error)
 
-    def bounds(self, refined: Refined) -> tuple[Ints, Floats, Floats]:
+    def bounds(self, rewards: Floats, refined: Refined) -> tuple[Ints, Floats, Floats]:
         """A policy, values that it is proven to earn, and values that no policy can beat.
 
         A vector v that no choice improves on is above the best total. One that a policy's choices
@@ -93,6 +94,14 @@ class Totals:
         ending = self._choices.ending.min()
         if above + below < _NARROW * ending * np.abs(values).max():
             return policy, values - below / ending - slack, values + above / ending + slack
+        # Where nothing pays and every step in doubt costs, scaling the values a little settles the
+        # doubt.
+        doubt = np.maximum(residual + error, 0)
+        doubt[policy] = np.abs(residual[policy]) + error[policy]
+        if (doubt <= _NARROW * -rewards).all():
+            share = 1.001 * (doubt[doubt > 0] / -rewards[doubt > 0]).max(initial=0)
+            ends = values * (1 + share), values * (1 - share)
+            return policy, ends[0] - slack, ends[1] + slack
         bonus = max(above, below)
         high = values + self._correction(residual + error, policy, bonus, +1)[1] + slack
         policy, correction = self._correction(residual - error, policy, bonus, -1)

@@ -45,7 +45,7 @@ def _checked(initial: Initial, total: Total, rewards: Floats) -> tuple[float, tu
 def _ending_surely(choices: Choices, rewards: Floats, policy: Ints) -> Total:
     totals = Totals(choices)
     refined = totals.refined(rewards, policy, aim_for(rewards))
-    policy, low, high = totals.bounds(refined)
+    policy, low, high = totals.bounds(rewards, refined)
     return Total(policy, refined.values, low, high)
 
 

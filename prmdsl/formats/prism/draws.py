@@ -60,7 +60,7 @@ def restricted(rule: Rule, variables: Sequence[Variable], is_first: bool) -> Rul
 
 
 def without_draws(rule: Rule, domain: Evaluator, rows: Ints) -> Rule:
-    if not any(update.value.has_draws for o in rule.outcomes for update in o.updates):
+    if not any(outcome.has_draws for outcome in rule.outcomes):
         return rule
     outcomes, most = [], min(_MOST_OUTCOMES, _MOST_CELLS // len(rows))
     for outcome in rule.outcomes:
