@@ -16,7 +16,7 @@ from prmdsl.experiments.workers import started_workers
 from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.counting import posterior
 from prmdsl.learners.spec import resolve_all
-from prmdsl.pictures.figures import figure_file
+from prmdsl.pictures.figures import new_figure
 from prmdsl.pictures.regret import line_style
 from prmdsl.support.cores import usable_cores
 
@@ -56,6 +56,23 @@ def table():
     print_row("the paper's better one over `ucrl-prm-kl`", *(f"{ratio:.1f}x" for ratio in ratios))
 
 
+def returns():
+    """Each is with what it is told: the product alone, the labels, or the machine too."""
+    learners = ["q-learning", "ucrl2-kl", "ucrl-prm-kl", "psrl-prm", "crm", "ucrl-rm-kl"]
+    steps = {"forest": 10**5, "frozen_lake": 10**5, "river_episodes": 10**5, "taxi": 2 * 10**5}
+    steps |= {"office/weak_coffee": 10**5, "office/errand": 10**5}
+    print_header("Learner", *steps)
+    for name in learners:
+        cells = []
+        for model, length in steps.items():
+            results = results_of(load(model), [name], 4, Settings(length))
+            best = np.median([result.best_guess_value / result.value for result in results])
+            seconds = np.mean([result.seconds for result in results])
+            regret = estimate([result.gap_regret for result in results])
+            cells.append(f"{regret}; {f'{best:.0%}' if best >= 0 else 'a loss'}; {seconds:.2g} s")
+        print_row(f"`{name}`", *cells)
+
+
 def stuck():
     title = "`psrl-prm`, 20 runs of 1e5 steps"
     print_header(title, "Median gap regret", "Greatest", "Worst best guess")
@@ -91,7 +108,7 @@ def machine_size():
     learners = ["ucrl2", "ucrl2-b", "ucrl2-kl", "ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"]
     columns = [gap_regrets(load("laps", Q=size), learners, runs, Settings(10**6)) for size in sizes]
     print_header("Learner", *(f"Q = {size}" for size in sizes))
-    with figure_file(HERE.parent / "docs/regret-against-q.png", (5.6, 3.3)) as figure:
+    with new_figure((5.6, 3.3), HERE.parent / "docs/regret-against-q.png") as figure:
         axes = figure.subplots()
         for name in learners:
             print_row(f"`{name}`", *(estimate(column[name]) for column in columns))
@@ -122,6 +139,6 @@ def ucrl3():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (table, stuck, prior, machine_size, ucrl3)}
+    parts = {part.__name__: part for part in (table, returns, stuck, prior, machine_size, ucrl3)}
     for name in sys.argv[1:] or parts:
         parts[name]()

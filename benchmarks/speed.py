@@ -67,13 +67,14 @@ def walk():
     bounds = np.concatenate([row.cumsum() for row in np.split(chain.data, chain.indptr[1:-1])])
     bounds[chain.indptr[1:] - 1] = 2
     tables = chain.indptr.astype("u4"), bounds, chain.indices.astype("u4"), model.product.start
-    for name in ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"):
+    planners = dict.fromkeys(("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"), 8)
+    for name, power in (planners | {"q-learning": 7, "crm": 7}).items():
         times = side_by_side(
-            lambda name=name: prmdsl.learn(model, name, 10**8),
-            lambda: bare_walk(*tables, 10**8),
+            lambda name=name, power=power: prmdsl.learn(model, name, 10**power),
+            lambda power=power: bare_walk(*tables, 10**power),
             rounds=3,
         )
-        slower(f"`{name}`, riverswim_patrol, 1e8 steps", "a bare Numba walk", *times)
+        slower(f"`{name}`, riverswim_patrol, 1e{power} steps", "a bare Numba walk", *times)
 
 
 class Idle:

@@ -12,6 +12,7 @@ from prmdsl.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from prmdsl.checking.storm import verify as verify
+    from prmdsl.comparison import compare as compare
     from prmdsl.experiments.run import learn as learn
     from prmdsl.formats.prism.export import to_prism as to_prism
     from prmdsl.language.diagnostics import ModelError as ModelError
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from prmdsl.model.model import Model as Model
     from prmdsl.model.policies import load_policy as load_policy
     from prmdsl.model.policies import save_policy as save_policy
+    from prmdsl.pictures.picture import draw as draw
     from prmdsl.planning.analysis import analyze as analyze
     from prmdsl.planning.solving import policy_gain as policy_gain
     from prmdsl.planning.solving import policy_value as policy_value
@@ -32,6 +34,8 @@ _HOMES = {
     "ModelError": "language.diagnostics",
     "PrmdslError": "support.errors",
     "analyze": "planning.analysis",
+    "compare": "comparison",
+    "draw": "pictures.picture",
     "learn": "experiments.run",
     "load": "model.loading",
     "load_policy": "model.policies",

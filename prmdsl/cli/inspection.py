@@ -1,15 +1,25 @@
 """The commands that look at a known model: check, solve, analyze and simulate."""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import progress_bar, show_diagnostics, show_json, show_message, show_table
+from prmdsl.cli.sweeps import Finding, Outputs, sweep
+from prmdsl.formats.tables import Table, write_table
 from prmdsl.language.diagnostics import ModelError
+from prmdsl.support.errors import InputError
+
+if TYPE_CHECKING:
+    from prmdsl.model.model import Model
+    from prmdsl.planning.analysis import Analysis
+    from prmdsl.planning.solution import Solution
 
 _SIZES = ("observations", "actions", "machine_states", "product_states")
+_SWEPT_FIGURES = ("diameter", "max_restricted_diameter", "c_M", "world_support", "machine_support")
 _SHOWN_POLICY_STATES, _SHOWN_CHANGES = 24, 4
 _QUICK_ANALYSIS_STATES = 5000
 
@@ -40,22 +50,35 @@ def check(source: ModelFile, strict: bool, as_json: bool) -> None:
 @click.command()
 @options.takes_model
 @click.option("--save-policy", type=options.PATH, metavar="FILE", help="Write an optimal policy.")
+@options.table
+@options.sweep_plot
 @options.as_json
-def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
+def solve(source: ModelFile, save_policy: str | None, **shown: Any) -> None:
     """Find the optimal gain or value, with proven bounds, and a policy."""
     from prmdsl.model import policies
     from prmdsl.planning import solving
 
-    model = source.load()
+    def solve_one(point: ModelFile) -> Finding:
+        outputs.check(model := point.load())
+        solution, measure = solving.solve(model), model.program.objective.measure
+        optimum = getattr(solution, measure)
+        row = f"{len(model.closed):,}", f"{optimum:.10g}"
+        table = Table(("product states", measure), [row], 2)
+        return Finding(solution.as_json(), table, measure, {"": (optimum, math.nan)})
+
+    outputs = _outputs(source, **shown)
+    if source.swept and save_policy is not None:
+        raise click.UsageError("--save-policy takes one model, not a sweep")
+    if source.swept:
+        sweep(source, solve_one, outputs)
+        return
+    outputs.check(model := source.load())
     options.check_output(save_policy, model)
     solution = solving.solve(model)
     if save_policy is not None:
         policies.save_policy(model, solution.policy, save_policy)
-    if as_json:
-        show_json(solution.as_json())
-        return
-    show_table(solution.summary().items())
-    if (~model.product.terminal).sum() <= _SHOWN_POLICY_STATES:
+    _show(solution, outputs)
+    if not outputs.as_json and (~model.product.terminal).sum() <= _SHOWN_POLICY_STATES:
         rows = [
             (machine_state, observation, _in_words(entry))
             for machine_state, row in policies.by_name(model, solution.policy).items()
@@ -64,6 +87,21 @@ def solve(source: ModelFile, save_policy: str | None, as_json: bool) -> None:
         first = 0 if model.program.machine.variables else 1
         click.echo()
         show_table((row[first:] for row in rows), ("machine", "world", "action")[first:])
+
+
+def _outputs(source: ModelFile, **shown: Any) -> Outputs:
+    if shown["picture"] is not None and not source.swept:
+        raise click.UsageError("--plot draws a sweep, such as `--set N=5,10,20`")
+    return Outputs(**shown)
+
+
+def _show(result: "Solution | Analysis", outputs: Outputs) -> None:
+    if outputs.table:
+        write_table(Table(("figure", "value"), list(result.summary().items())), outputs.table)
+    if outputs.as_json:
+        show_json(result.as_json())
+    else:
+        show_table(result.summary().items())
 
 
 def _in_words(entry: str | dict[str, str]) -> str:
@@ -78,12 +116,37 @@ def _in_words(entry: str | dict[str, str]) -> str:
 @options.takes_model
 @options.steps("1e6", "Horizon of the bounds.")
 @options.delta
+@options.table
+@options.sweep_plot
 @options.as_json
-def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
+def analyze(source: ModelFile, steps: int, delta: float, **shown: Any) -> None:
     """Measure what makes a model hard to learn."""
+
+    def analyze_one(point: ModelFile) -> Finding:
+        outputs.check(model := point.load(must_communicate=True))
+        if outputs.picture and model.objective == "return":
+            raise InputError("--plot draws the diameter, which does not apply to a return")
+        content = _analysis(model, steps, delta).as_json()
+        figures = {key: content[key] for key in _SWEPT_FIGURES if content[key] is not None}
+        row = [f"{len(model.closed):,}", *(f"{figure:.6g}" for figure in figures.values())]
+        table = Table(["product states", *figures], [row], len(row))
+        return Finding(content, table, "diameter", {"": (content["diameter"], math.nan)})
+
+    outputs = _outputs(source, **shown)
+    if source.swept:
+        sweep(source, analyze_one, outputs)
+        return
+    outputs.check(model := source.load(must_communicate=True))
+    _show(result := _analysis(model, steps, delta), outputs)
+    if not outputs.as_json and result.orders_of_growth and model.closed.all():
+        click.echo(
+            "\nAn order of growth is a leading term without its constant. It is not a bound."
+        )
+
+
+def _analysis(model: "Model", steps: int, delta: float) -> "Analysis":
     from prmdsl.planning import analysis
 
-    model = source.load(must_communicate=True)
     states = int(model.closed.sum()) if model.communication else 0
     if states > _QUICK_ANALYSIS_STATES:
         minutes = analysis.estimated_seconds(model) / 60
@@ -92,15 +155,7 @@ def analyze(source: ModelFile, steps: int, delta: float, as_json: bool) -> None:
             "note", f"{states:,} shortest-path problems will take about {cost}; Ctrl-C stops"
         )
     with progress_bar("diameters", states) as advance:
-        result = analysis.analyze(model, steps, delta, progress=advance)
-    if as_json:
-        show_json(result.as_json())
-    else:
-        show_table(result.summary().items())
-    if not as_json and result.orders_of_growth and model.closed.all():
-        click.echo(
-            "\nAn order of growth is a leading term without its constant. It is not a bound."
-        )
+        return analysis.analyze(model, steps, delta, progress=advance)
 
 
 @click.command()

@@ -1,20 +1,23 @@
 """The commands that learn and plot."""
 
 import contextlib
+import math
 import sys
+import urllib.parse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from prmdsl.cli import options
 from prmdsl.cli.options import ModelFile
 from prmdsl.cli.output import progress_bar, show_json, show_message, show_table
+from prmdsl.cli.sweeps import Finding, Outputs, sweep, words
+from prmdsl.formats.tables import Table, write_table
 from prmdsl.learners.catalogue import DEFAULT_LEARNERS, LEARNERS
-from prmdsl.pictures.figures import check_picture_path
 from prmdsl.support.cores import usable_cores
-from prmdsl.support.errors import InputError
-from prmdsl.support.files import printable
+from prmdsl.support.errors import InputError, OverwriteError
+from prmdsl.support.files import check_writable
 
 if TYPE_CHECKING:
     from prmdsl.experiments.results import LearningResult
@@ -54,8 +57,13 @@ _LEARNER_HELP = "\b\nLearners (* also for a return):\n" + "\n".join(
     "--out", type=options.PATH, metavar="DIR", help="Save each run, and skip those saved."
 )
 @click.option(
-    "--plot", "picture", type=options.PATH, metavar="FILE", help="Draw the regret curves."
+    "--plot",
+    "picture",
+    type=options.PATH,
+    metavar="FILE",
+    help="Draw the regret curves, or for a sweep the gap regret against its first parameter.",
 )
+@options.table
 @options.log_axes
 @options.as_json
 def learn(
@@ -65,85 +73,134 @@ def learn(
     jobs: int | None,
     cluster: str | None,
     out: str | None,
-    picture: str | None,
-    log: bool,
-    as_json: bool,
-    **run_settings: Any,
+    **others: Any,
 ) -> None:
     """Learn a model from experience, and measure the regret."""
-    from prmdsl.experiments.workers import started_workers
+    outputs = Outputs(*(others.pop(name) for name in Outputs._fields))
+    request = _Request(algorithms, runs, jobs, cluster, others, outputs)
 
-    most = len(set(algorithms)) or max(map(len, DEFAULT_LEARNERS.values()))
-    processes = min(jobs or usable_cores(), runs * most) if cluster is None else 0
-    workers = click.get_current_context().with_resource(started_workers(processes))
+    def learn_one(point: ModelFile) -> Finding:
+        name = urllib.parse.quote(words(point, source.swept).replace(" ", ""), safe="=,[]")
+        return _finding(*request.run(point, None if out is None else str(Path(out, name)))[1:])
 
-    # These are slow, so they go after the workers have started.
-    from prmdsl.experiments.experiment import run_experiment
-    from prmdsl.experiments.results import Settings
-    from prmdsl.experiments.store import Store
-    from prmdsl.learners.shipping import Shipment
-    from prmdsl.learners.spec import resolve_all
+    if source.swept:
+        if out is not None and _goes_inside(outputs, out):
+            check_writable(out)
+            Path(out).mkdir()
+        sweep(source, learn_one, outputs)
+        return
+    title, results, is_whole = request.run(source, out)
+    from prmdsl.experiments import report
 
-    settings = Settings(**run_settings)
-    model = source.load(must_communicate=True)
-    with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
-        learners = resolve_all(algorithms or DEFAULT_LEARNERS[model.objective])
-    model.program.objective.episode_length(settings.episode_limit)
-    for learner in learners:
-        learner.require_fit(model.program.objective)
-    # A picture may go into the folder that --out is about to make.
-    inside_out = picture and out and Path(picture).parent == Path(out) and not Path(out).exists()
-    if picture is not None and not inside_out:
-        check_picture_path(picture)
-        shipments = (learner.home for learner in learners if isinstance(learner.home, Shipment))
-        own_files = (path for shipment in shipments for path, _ in shipment.files.values())
-        options.check_output(picture, model, *own_files)
-    store = None if out is None else Store(out, model, settings, learners)
-    if picture and inside_out:
-        check_picture_path(picture)
-    with progress_bar("learning", settings.steps * runs * len(learners)) as advance:
-        results, failures = run_experiment(
-            model,
-            learners,
-            runs,
-            settings,
-            workers=workers,
-            cluster=cluster,
-            store=store,
-            progress=advance,
-            notify=lambda text: show_message("note", text),
-        )
-    for message in failures.values():
-        show_message("error", message)
-    try:  # The picture goes first, since a reader such as `head` may end the output.
-        if picture is not None and results:
+    table = Table(report.COLUMNS, list(report.table_rows(results)), len(report.COLUMNS) - 1)
+    try:  # The files go first, since a reader such as `head` may end the output.
+        if outputs.table is not None and results:
+            write_table(table, outputs.table)
+        if outputs.picture is not None and results:
             from prmdsl.pictures.regret import plot_regret
 
-            plot_regret(results, model.name, picture, log)
+            plot_regret(results, title, outputs.picture, outputs.log)
     finally:
-        if results:
-            _show_results(results, model.name, as_json)
-    if failures:
+        if results and outputs.as_json:
+            show_json(_content(results))
+        elif results:
+            click.echo(f"{report.heading(title, results)}\n")
+            show_table(table.rows, table.header, table.numbers)
+            click.echo(f"\n{report.LEGEND}")
+    if not is_whole:
         raise click.exceptions.Exit(1)
 
 
-def _show_results(results: "list[LearningResult]", title: str, as_json: bool) -> None:
-    from prmdsl.experiments import report
-    from prmdsl.experiments.statistics import method_of
+def _goes_inside(outputs: Outputs, out: str) -> bool:
+    """Whether a file goes into the folder that --out is about to make."""
+    parents = [Path(path).parent for path in (outputs.table, outputs.picture) if path]
+    return Path(out) in parents and not Path(out).exists()
 
-    for caveat in report.caveats(results):
-        show_message("warning", caveat)
-    first, steps = results[0], results[0].steps
-    if as_json:
-        optimum = {"gain": None, first.measure: first.optimum}
-        show_json(optimum | {"steps": steps, "runs": [result.figures() for result in results]})
-        return
-    click.echo(
-        f"{printable(title)}: optimal {first.measure} {first.optimum:.6g}; {steps:,} steps; "
-        f"{method_of(results)}\n"
-    )
-    show_table(report.table_rows(results), report.COLUMNS, len(report.COLUMNS) - 1)
-    click.echo(f"\n{report.LEGEND}")
+
+class _Request(NamedTuple):
+    algorithms: tuple[str, ...]
+    runs: int
+    jobs: int | None
+    cluster: str | None
+    settings: dict[str, Any]
+    outputs: Outputs
+
+    def run(self, source: ModelFile, out: str | None) -> tuple[str, "list[LearningResult]", bool]:
+        """The model's name, the finished runs, and whether those are all."""
+        from prmdsl.experiments.workers import started_workers
+
+        most = len(set(self.algorithms)) or max(map(len, DEFAULT_LEARNERS.values()))
+        processes = min(self.jobs or usable_cores(), self.runs * most)
+        with started_workers(processes if self.cluster is None else 0) as workers:
+            return self._run_on(workers, source, out)
+
+    def _run_on(
+        self, workers: Any, source: ModelFile, out: str | None
+    ) -> tuple[str, "list[LearningResult]", bool]:
+        # These are slow, so they go after the workers have started.
+        from prmdsl.experiments.experiment import run_experiment
+        from prmdsl.experiments.report import caveats
+        from prmdsl.experiments.results import Settings
+        from prmdsl.experiments.store import Store
+        from prmdsl.learners.shipping import Shipment
+        from prmdsl.learners.spec import resolve_all
+
+        settings = Settings(**self.settings)
+        model = source.load(must_communicate=True)
+        with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
+            learners = resolve_all(self.algorithms or DEFAULT_LEARNERS[model.objective])
+        model.program.objective.episode_length(settings.episode_limit)
+        for learner in learners:
+            learner.require_fit(model.program.objective)
+        shipments = (learner.home for learner in learners if isinstance(learner.home, Shipment))
+        inputs = [path for shipment in shipments for path, _ in shipment.files.values()]
+        if out is None or not _goes_inside(self.outputs, out):
+            self.outputs.check(model, *inputs)
+        store = None if out is None else Store(out, model, settings, learners)
+        if store:
+            self.outputs.check(model, *inputs)
+            if self.outputs.table and Path(self.outputs.table).resolve() == store.table.resolve():
+                raise OverwriteError(
+                    f"--out writes {self.outputs.table}; give --table another name"
+                )
+        with progress_bar("learning", settings.steps * self.runs * len(learners)) as advance:
+            results, failures = run_experiment(
+                model,
+                learners,
+                self.runs,
+                settings,
+                workers=workers,
+                cluster=self.cluster,
+                store=store,
+                progress=advance,
+                notify=lambda text: show_message("note", text),
+            )
+        for message in failures.values():
+            show_message("error", message)
+        for caveat in caveats(results):
+            show_message("warning", caveat)
+        return model.name, results, not failures
+
+
+def _content(results: "list[LearningResult]") -> dict[str, Any]:
+    first = results[0]
+    optimum = {"gain": None, first.measure: first.optimum}
+    return optimum | {"steps": first.steps, "runs": [result.figures() for result in results]}
+
+
+def _finding(results: "list[LearningResult]", is_whole: bool) -> Finding:
+    from prmdsl.experiments import report
+    from prmdsl.experiments.statistics import by_learner, mean_and_margin, method_of
+
+    if not results:
+        raise InputError("no run finished")
+    plotted = {}
+    for name, runs in by_learner(results).items():
+        mean, margin = mean_and_margin([run.gap_regret for run in runs])
+        plotted[name] = float(mean), math.nan if margin is None else float(margin)
+    table = Table(report.COLUMNS, list(report.table_rows(results)), len(report.COLUMNS) - 1)
+    caption = f"{results[0].steps:,} steps; {method_of(results)}"
+    return Finding(_content(results), table, "Gap regret", plotted, caption, is_whole)
 
 
 @click.command()

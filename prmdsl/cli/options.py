@@ -66,14 +66,16 @@ def count(least: int, most: int = 10**15) -> Checked:
 
 
 def _setting(text: str) -> tuple[str, Any]:
-    """A value that is not understood stays text, for the compiler to refuse."""
+    """A value that is not understood stays text, for the compiler to refuse. A sweep is a tuple."""
     name, equals, value = (part.strip() for part in text.partition("="))
     if not name or not equals:
         raise InputError(f"expected NAME=VALUE, as in N=20, not `{text}`")
     if not value.startswith("["):
-        return name, _value(value)
+        parts = [part.strip() for part in value.split(",")]
+        return name, tuple(map(_value, parts)) if len(parts) > 1 else _value(value)
     try:
-        return name, _table(ast.parse(value, mode="eval").body)
+        node = ast.parse(value, mode="eval").body
+        return name, tuple(map(_table, node.elts)) if isinstance(node, ast.Tuple) else _table(node)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"cannot read the table `{value}`; write it as in `[1, 2, 4]`") from None
 
@@ -102,9 +104,18 @@ class ModelFile(NamedTuple):
     discount: float | None
     horizon: int | None
 
+    @property
+    def swept(self) -> list[str]:
+        return [name for name, value in self.params.items() if isinstance(value, tuple)]
+
     def compile(self) -> "Model":
         from prmdsl.model.loading import load
 
+        for name in self.swept:
+            raise click.UsageError(
+                f"`{name}` is set to a list, but only `solve`, `analyze` and `learn` sweep; "
+                "a decimal takes a point, and a table brackets"
+            )
         return load(
             self.path,
             self.params,
@@ -152,7 +163,7 @@ def takes_model(command: Command) -> Command:
         "settings",
         type=Checked("name=value", _setting),
         multiple=True,
-        help="Override a `param`. Repeatable.",
+        help="Override a `param`. Repeatable. N=5,10,20 sweeps solve, analyze and learn.",
     )
     @click.option(
         "--max-states",
@@ -222,5 +233,11 @@ episode_limit = click.option(
     "--episode-limit",
     type=count(1),
     help=f"Cut an episode with no horizon after this many steps.  [default: {EPISODE_LIMIT}]",
+)
+table = click.option(
+    "--table", type=PATH, metavar="FILE", help="Write the table, as .csv, .md or .tex."
+)
+sweep_plot = click.option(
+    "--plot", "picture", type=PATH, metavar="FILE", help="Draw a sweep against its first parameter."
 )
 log_axes = click.option("--log", is_flag=True, help="Use logarithmic axes in the plot.")

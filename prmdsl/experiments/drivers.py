@@ -1,4 +1,4 @@
-"""The two ways to join a learner to the simulator: a policy at a time, or a step at a time."""
+"""The ways to join a learner to the simulator: by the policy, or by the step."""
 
 import time
 from typing import Any, cast
@@ -9,9 +9,10 @@ from prmdsl.compiler.tables import Moves
 from prmdsl.experiments.ledger import ledger_for
 from prmdsl.experiments.results import Problem
 from prmdsl.learners.failures import BreachError
-from prmdsl.learners.protocol import Batched, Learner
+from prmdsl.learners.protocol import Batched, Compiled, Learner
 from prmdsl.model.policies import Policy, fitting
 from prmdsl.model.step_policy import StepPolicy
+from prmdsl.simulation.agent_walker import AgentWalker
 from prmdsl.simulation.episodes import EpisodeWalker
 from prmdsl.simulation.stepper import BadActionError, Stepper
 from prmdsl.simulation.walker import Walker
@@ -75,6 +76,32 @@ class BatchedDriver:
         return steps
 
 
+class CompiledDriver:
+    def __init__(
+        self,
+        problem: Problem,
+        moves: Moves,
+        learner: Compiled,
+        rngs: list[np.random.Generator],
+        length: int | None,
+    ) -> None:
+        self.learner, self.ledger = learner, ledger_for(problem, moves, length)
+        self._walker = AgentWalker(moves, problem.product, length, [learner.rng, *rngs])
+
+    @property
+    def steps(self) -> int:
+        return self.ledger.steps
+
+    def last_policy(self) -> Policy | None:
+        policy = self.learner.policy
+        return StepPolicy.of(policy) if policy.ndim == 2 else policy
+
+    def advance(self, most: int) -> int:
+        moves, rewards = self._walker.walk(self.learner.agent, most)
+        self.ledger.enter(moves, np.ones_like(moves), rewards)
+        return len(moves)
+
+
 class StepwiseDriver:
     def __init__(
         self,
@@ -128,3 +155,6 @@ class StepwiseDriver:
         if time.perf_counter() - started < _LONGEST_SECONDS:
             self._stretch = min(2 * self._stretch, _MOST_SINGLE_STEPS)
         return steps
+
+
+Driver = BatchedDriver | CompiledDriver | StepwiseDriver

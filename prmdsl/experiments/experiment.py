@@ -1,11 +1,12 @@
 """Runs what is missing of an experiment, and saves each run as it ends."""
 
 import contextlib
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from prmdsl.experiments.cluster import run_on_cluster
-from prmdsl.experiments.local import run_locally
+from prmdsl.experiments.local import run_here, run_locally
 from prmdsl.experiments.results import LearningResult, Problem, Settings
 from prmdsl.experiments.store import Store
 from prmdsl.experiments.tasks import Advanced, Compiling, Failed, Job, Notice, Task
@@ -13,6 +14,29 @@ from prmdsl.experiments.workers import Pipe
 from prmdsl.learners.spec import LearnerSpec
 from prmdsl.model.model import Model
 from prmdsl.support.errors import InputError
+
+_PATIENCE_SECONDS, _LONG_SECONDS = 60, 600
+
+
+class _Pace:
+    """Says, once for each learner, that its runs will be long."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps, self._warned = steps, set[str]()
+        self._started: dict[Task, float] = {}
+
+    def warning(self, task: Task, done: int) -> str | None:
+        seconds = time.monotonic() - self._started.setdefault(task, time.monotonic())
+        whole = seconds * self._steps / max(done, 1)
+        if seconds < _PATIENCE_SECONDS or whole < _LONG_SECONDS or task.algorithm in self._warned:
+            return None
+        self._warned.add(task.algorithm)
+        advice = "`q-learning` never plans, and takes millions of steps a second"
+        return (
+            f"a run of {task.algorithm} took {seconds:.0f} s for {done:,} steps. At that pace it "
+            f"needs {whole / 60:,.0f} minutes, though a learner that plans gets quicker; "
+            + ("try fewer `--steps`" if task.algorithm.startswith("q-learning") else advice)
+        )
 
 
 class Outcome(NamedTuple):
@@ -34,14 +58,14 @@ def run_experiment(
     progress: Callable[[int], None] = lambda _: None,
     notify: Callable[[str], None] = lambda _: None,
 ) -> Outcome:
-    """`progress` is told how many more steps are done."""
+    """`progress` is told how many more steps are done. With no workers it runs in this process."""
     tasks = [Task(learner.name, run) for learner in learners for run in range(runs)]
     results, failures = dict(store.results) if store else {}, dict[str, str]()
     missing = sorted((task for task in tasks if task not in results), key=lambda task: task.run)
     if saved := len(tasks) - len(missing):
         notify(f"{saved} of {len(tasks)} runs are saved already")
     steps_done = dict.fromkeys(missing, 0)
-    compiling = False
+    compiling, pace = False, _Pace(settings.steps)
 
     def advance(task: Task, steps: int) -> None:
         progress(max(0, steps - steps_done[task]))
@@ -52,7 +76,7 @@ def run_experiment(
         job = Job(Problem.of(model), settings, {learner.name: learner for learner in learners})
         progress(saved * settings.steps)
         if cluster is None:
-            events = run_locally(job, missing, workers)
+            events = run_locally(job, missing, workers) if workers else run_here(job, missing)
         else:
             events = run_on_cluster(job, missing, cluster)
         with contextlib.closing(events):
@@ -60,6 +84,8 @@ def run_experiment(
                 match event:
                     case Advanced(task, steps):
                         advance(task, steps)
+                        if warning := pace.warning(task, steps):
+                            notify(warning)
                     case Compiling() if not compiling:
                         notify("compiling the inner loops; later runs load them from a cache")
                         compiling = True

@@ -5,7 +5,7 @@ from collections.abc import Generator, Sequence
 from multiprocessing.connection import wait
 
 from prmdsl.experiments.results import LearningResult
-from prmdsl.experiments.tasks import Event, Failed, Job, Task
+from prmdsl.experiments.tasks import Event, Failed, Job, Task, perform
 from prmdsl.experiments.workers import Pipe
 from prmdsl.support.errors import PrmdslError
 
@@ -50,3 +50,11 @@ def run_locally(
         if any(spec.home for spec in job.learners.values()):
             cause = f"through a crash in a learner's compiled code, or {cause}"
         raise PrmdslError(f"a worker process died, {cause}") from None
+
+
+def run_here(job: Job, tasks: list[Task]) -> Generator[Event, None, None]:
+    failed = set()
+    for task in tasks:
+        if task.algorithm not in failed:
+            yield (event := perform(job, task, lambda _: None))
+            failed |= {task.algorithm} if isinstance(event, Failed) else set()

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from prmdsl.experiments.results import LearningResult
-from prmdsl.experiments.statistics import by_learner, mean_and_margin
+from prmdsl.experiments.statistics import by_learner, mean_and_margin, method_of
 from prmdsl.learners.catalogue import CAPPED_PLANS
+from prmdsl.support.files import printable
 
 COLUMNS = ("learner", "regret", "gap regret", "best guess", "last policy", "episodes", "seconds")
 LEGEND = """\
@@ -13,6 +14,12 @@ Regret is the reward lost against the optimum; gap regret measures that with les
 Best guess is the worth of the policy that is best for what a run has counted: the one to deploy.
 Last policy is the worth of the one it was following, which may be an experiment that earns nothing.
 Episodes counts the learner's plans."""
+
+
+def heading(title: str, results: Sequence[LearningResult]) -> str:
+    first = results[0]
+    optimum = f"optimal {first.measure} {first.optimum:.6g}"
+    return f"{printable(title)}: {optimum}; {first.steps:,} steps; {method_of(results)}"
 
 
 def estimate(values: Sequence[float]) -> str:

@@ -1,6 +1,6 @@
 """What goes into one run of a learner, and what comes out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from prmdsl.model.structure import Structure
 from prmdsl.planning.horizon import gaps_by_step
 from prmdsl.planning.solving import solve
 from prmdsl.support.arrays import Floats, Ints
-from prmdsl.support.errors import InputError
+from prmdsl.support.errors import InputError, checked_delta, checked_seed, whole_number
 from prmdsl.support.summary import Summarised
 from prmdsl.support.version import __version__, code_hash
 
@@ -71,6 +71,10 @@ class Settings:
     delta: float = 0.05
     unknown_rewards: bool = False
     episode_limit: int | None = None
+
+    def checked(self) -> "Settings":
+        steps, seed = whole_number("steps", self.steps, 1), checked_seed(self.seed)
+        return replace(self, steps=steps, seed=seed, delta=checked_delta(self.delta))
 
     def as_json(self, objective: Objective) -> dict[str, Any]:
         """The limit is there only where it applies, and then with its default filled in."""

@@ -8,17 +8,17 @@ import numpy as np
 
 from prmdsl.compiler.tables import Moves, all_moves
 from prmdsl.experiments.best_guess import best_guess
-from prmdsl.experiments.drivers import BatchedDriver, StepwiseDriver
+from prmdsl.experiments.drivers import BatchedDriver, CompiledDriver, Driver, StepwiseDriver
 from prmdsl.experiments.results import LearningResult, Problem, Provenance, Settings
 from prmdsl.learners.catalogue import CAPPED_PLANS
 from prmdsl.learners.failures import blaming
 from prmdsl.learners.making import build, knowledge_of, run_generators
-from prmdsl.learners.protocol import Batched
+from prmdsl.learners.protocol import Batched, Compiled
 from prmdsl.learners.spec import LearnerLike, LearnerSpec, resolve
 from prmdsl.model.model import Model
 from prmdsl.planning.solving import worth
 from prmdsl.support.arrays import Ints
-from prmdsl.support.errors import checked_delta, checked_seed, whole_number
+from prmdsl.support.errors import whole_number
 from prmdsl.support.stopwatch import stopwatch
 
 _OUR_OWN = contextlib.nullcontext()
@@ -33,13 +33,15 @@ def checkpoints(steps: int) -> Ints:
 
 def start_run(
     problem: Problem, moves: Moves, spec: LearnerSpec, settings: Settings, number: int
-) -> BatchedDriver | StepwiseDriver:
+) -> Driver:
     planning, *others = run_generators(settings.seed, number)
     told = problem.structure, planning, settings.delta, settings.unknown_rewards
     learner = build(spec, *told, problem.machine_transitions)
     length = problem.objective.episode_length(settings.episode_limit)
     if spec.home is None and isinstance(learner, Batched):
         return BatchedDriver(problem, moves, learner, others, length)
+    if spec.home is None and isinstance(learner, Compiled):
+        return CompiledDriver(problem, moves, learner, others, length)
     return StepwiseDriver(problem, moves, learner, others, length)
 
 
@@ -54,7 +56,7 @@ def run_learner(
     """`progress` is told how many more steps are done."""
     marks = checkpoints(settings.steps)
     regret, gap_regret = np.zeros((2, len(marks)))
-    driver: BatchedDriver | StepwiseDriver | None = None
+    driver: Driver | None = None
 
     def where() -> str:
         moment = f"at step {driver.steps + 1:,}" if driver else "before its first step"
@@ -116,13 +118,7 @@ def learn(
     episode_limit: int | None = None,
 ) -> LearningResult:
     """One run. It has the figures of the command's run with that `seed` and number `run`."""
-    settings = Settings(
-        whole_number("steps", steps, 1),
-        checked_seed(seed),
-        checked_delta(delta),
-        unknown_rewards,
-        episode_limit,
-    )
+    settings = Settings(steps, seed, delta, unknown_rewards, episode_limit).checked()
     spec, run = resolve(algorithm), whole_number("run", run, 0)
     result = run_learner(Problem.of(model), spec, settings, run)
     if result.capped_plans:

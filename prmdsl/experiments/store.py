@@ -150,6 +150,10 @@ class Store:
             with contextlib.suppress(InputError):  # The last write reports a lasting fault.
                 self.write_table()
 
+    @property
+    def table(self) -> Path:
+        return self.folder / _TABLE
+
     def write_table(self) -> None:
         text = io.StringIO()
         table = csv.writer(text, lineterminator="\n")
@@ -159,5 +163,5 @@ class Store:
             for task in sorted(self.results):
                 curves = (getattr(self.results[task], key).tolist() for key in CURVES)
                 table.writerows([*task, *point] for point in zip(*curves, strict=True))
-            write_text(self.folder / _TABLE, text.getvalue())
+            write_text(self.table, text.getvalue())
         self._table_time = time.monotonic()

@@ -33,6 +33,8 @@ LEARNERS = {
     "psrl-prm": Entry(
         "counting.posterior:PsrlPrm", "ours: posterior sampling, with no guarantee", True
     ),
+    "q-learning": Entry("q_learning:QLearning", "baseline: epsilon-greedy, and never plans", True),
+    "crm": Entry("q_learning:Crm", "baseline, told the machine: counterfactual Q-learning", True),
 }
 DEFAULT_LEARNERS = {
     "average": ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"),

@@ -1,6 +1,8 @@
 """What a learner is. docs/own-learner.md describes it for users."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
 
 from prmdsl.support.arrays import Floats, Ints
 
@@ -23,6 +25,17 @@ class Commitment(NamedTuple):
     is_new: bool
     allowance: Ints
     steps: int
+
+
+@runtime_checkable
+class Compiled(Protocol):
+    """An extra for a learner whose `agent` a kernel can ask at every step. It is not public."""
+
+    agent: Any
+    rng: np.random.Generator
+
+    @property
+    def policy(self) -> Ints: ...
 
 
 @runtime_checkable

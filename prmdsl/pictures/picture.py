@@ -4,18 +4,19 @@ import math
 import textwrap
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from prmdsl.formats.edges import CAPTION
 from prmdsl.model.model import Model
 from prmdsl.model.step_policy import StepPolicy
 from prmdsl.pictures.diagram import Diagram
-from prmdsl.pictures.figures import figure_file
+from prmdsl.pictures.figures import new_figure
 from prmdsl.pictures.maps import PolicyPanels, floor_of, panels_of
 from prmdsl.planning import horizon as by_horizon
 from prmdsl.planning import returns
 from prmdsl.planning.chains import induced_chain
 from prmdsl.planning.solving import PolicyLike, fixed_policy, solve
-from prmdsl.support.errors import InputError, PrmdslError
+from prmdsl.support.errors import InputError, PrmdslError, whole_number
 from prmdsl.support.files import PathLike
 
 _MOST_PANELS = 64
@@ -36,7 +37,8 @@ def _panels(model: Model, policy: PolicyLike | None, step: int | None) -> Policy
         raise InputError(
             f"{model.name} has " + (f"steps 0 to {horizon - 1}" if horizon else "no horizon")
         )
-    is_asked = policy not in (None, "optimal") or not model.program.machine.variables
+    is_optimal = policy is None or (isinstance(policy, str) and policy == "optimal")
+    is_asked = not is_optimal or not model.program.machine.variables
     if floor is None and is_asked:
         raise InputError(
             f"{model.name} has no map, nor whole numbers `x` and `y`, to draw a policy on"
@@ -47,7 +49,7 @@ def _panels(model: Model, policy: PolicyLike | None, step: int | None) -> Policy
     if not (is_asked or model.program.world.grid) and count > _MOST_PANELS:
         return None
     _check_count(count, "panels")
-    solution = solve(model) if policy in (None, "optimal") else None
+    solution = solve(model) if is_optimal else None
     actions = solution.policy if solution else fixed_policy(model, policy)
     assert actions is not None
     values = solution.values if solution else np.full(len(product.terminal), np.nan)
@@ -61,9 +63,14 @@ def _panels(model: Model, policy: PolicyLike | None, step: int | None) -> Policy
     return PolicyPanels(model, floor, shown, values, visited) if count else None
 
 
+def draw(model: Model, policy: PolicyLike | None = None, *, step: int | None = None) -> Figure:
+    """The machine and, where there are x and y, a policy, by default the optimal one."""
+    return draw_model(model, None, policy, None if step is None else whole_number("step", step, 0))
+
+
 def draw_model(
-    model: Model, path: PathLike, policy: PolicyLike | None, step: int | None = None
-) -> None:
+    model: Model, path: PathLike | None, policy: PolicyLike | None, step: int | None = None
+) -> Figure:
     _check_count(len(model.machine.states), "machine states")
     panels = _panels(model, policy, step)
     diagram = Diagram(model) if model.program.machine.variables else None
@@ -78,7 +85,7 @@ def draw_model(
         cell = min(0.3 if diagram else 0.6, ((width - _GAP) / columns - _GAP) / wide, 6 / high)
         below = rows * (cell * high + _TITLE) + _CAPTION
     height = above + below
-    with figure_file(path, (width, height)) as figure:
+    with new_figure((width, height), path) as figure:
         figure.set_layout_engine("none")
 
         def box(
@@ -109,3 +116,4 @@ def draw_model(
                     figure.add_axes(box(left, bottom, cell * wide, cell * high)), index, cell
                 )
             caption(f"Step {step or 0}. " * bool(model.horizon) + panels.caption, _CAPTION)
+    return figure

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from prmdsl.experiments.results import LearningResult
 from prmdsl.experiments.statistics import by_learner, mean_and_margin, method_of
 from prmdsl.learners.catalogue import LEARNERS
-from prmdsl.pictures.figures import PALETTE, figure_file
+from prmdsl.pictures.figures import PALETTE, new_figure
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.files import PathLike
 
 _DASHES = {"ucrl-rm": (0, (5, 2)), "ucrl2": (0, (1.2, 1.4))}
-_MARKERS = "os^DvP*X<>h"
-_COLOURS = {"l1": 0, "ucrl2": 0, "b": 1, "kl": 2, "nested": 3, "prm": 4}
+_DASHES |= {"crm": _DASHES["ucrl-rm"], "q-learning": _DASHES["ucrl2"]}
+_MARKERS = "os^DvP*X<>hpd"
+_COLOURS = {"l1": 0, "ucrl2": 0, "b": 1, "kl": 2, "nested": 3, "prm": 4, "crm": 3}
 
 
 def line_style(algorithm: str, place: int = 0) -> dict[str, Any]:
@@ -60,11 +62,13 @@ def draw_curves(axes: Axes, curves: dict[str, tuple[Ints, list[Floats]]], log: b
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
-def plot_regret(results: Collection[LearningResult], title: str, path: PathLike, log: bool) -> None:
+def plot_regret(
+    results: Collection[LearningResult], title: str, path: PathLike | None, log: bool
+) -> Figure:
     """Regret, and beside it gap regret, which has far less noise."""
     groups = by_learner(results)
     order = [name for name in LEARNERS if name in groups] + sorted(groups.keys() - LEARNERS.keys())
-    with figure_file(path, (7.2, 3.1 + 0.2 * ((len(order) + 3) // 4))) as figure:
+    with new_figure((7.2, 3.1 + 0.2 * ((len(order) + 3) // 4)), path) as figure:
         panels = figure.subplots(1, 2)
         for axes, curve, name in zip(
             panels, ("regret_curve", "gap_regret_curve"), ("Regret", "Gap regret"), strict=True
@@ -78,3 +82,4 @@ def plot_regret(results: Collection[LearningResult], title: str, path: PathLike,
         figure.suptitle(f"{title} ({method_of(results)})", fontsize="medium")
         handles = panels[0].lines, order  # Matplotlib would drop a name that starts with `_`.
         figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False, handlelength=3)
+    return figure

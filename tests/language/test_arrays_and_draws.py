@@ -7,8 +7,8 @@ from scipy import stats
 
 import prmdsl
 from prmdsl.gym import make_env
-from prmdsl.learners.catalogue import LEARNERS
 from tests.support.models import diagnostics_of, invoke, invoke_json, load, path_of, run, underlined
+from tests.support.runs import COUNTING
 
 
 def model(effect="stay", top="", actions="go, poke(k: 0..2)", head="on any", reward="x"):
@@ -215,7 +215,7 @@ def test_no_one_takes_an_action_that_is_not_available():
 
 
 @pytest.mark.parametrize("unknown_rewards", [False, True])
-@pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.parametrize("learner", COUNTING)
 def test_every_learner_learns_the_inventory(learner, unknown_rewards):
     result = prmdsl.learn(load("inventory"), learner, 10**5, unknown_rewards=unknown_rewards)
     assert result.best_guess_gain == pytest.approx(result.gain)

@@ -12,9 +12,9 @@ from prmdsl.learners.catalogue import LEARNERS
 from tests.support.episodic import random_process
 from tests.support.models import invoke, invoke_json, load, path_of
 from tests.support.processes import figures
-from tests.support.runs import runs_of, started
+from tests.support.runs import COUNTING, runs_of, started
 
-FITTING = [name for name, entry in LEARNERS.items() if entry.takes_returns]
+FITTING = [name for name in COUNTING if LEARNERS[name].takes_returns]
 RIVER = path_of("riverswim_patrol").read_text()
 
 
@@ -105,7 +105,7 @@ def test_a_built_in_learner_steps_through_a_horizon():
     assert prmdsl.policy_value(model, learner.policy) > 0.99 * prmdsl.solve(model).value
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_a_reward_from_the_world_is_learned_like_one_from_the_machine(name):
     world = RIVER.partition("labels")[0]
     forms = [
@@ -118,7 +118,7 @@ def test_a_reward_from_the_world_is_learned_like_one_from_the_machine(name):
 
 
 @pytest.mark.parametrize("unknown_rewards", [False, True])
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_the_world_and_the_machine_both_pay(name, unknown_rewards):
     model = prmdsl.loads(
         RIVER + "reward bernoulli(0.03 if x == 0 else 0)\nreward -0.01 * abs(next(x) - x)"

@@ -5,10 +5,9 @@ import pytest
 
 import prmdsl
 from prmdsl.experiments.results import Problem
-from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.counting import sweeps
 from tests.support.models import REFERENCE, each_reference, load, load_reference, path_of, small
-from tests.support.runs import runs_of, started
+from tests.support.runs import COUNTING, runs_of, started
 
 
 @pytest.mark.parametrize("name", REFERENCE["learning"][0]["gap_regret"])
@@ -28,7 +27,7 @@ def test_reference_regret(entry, name):
 
 
 @pytest.mark.parametrize("unknown_rewards", [False, True])
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_regret_stays_small_on_the_hard_cases(name, unknown_rewards):
     for case in ("periodic", "slow_mixing", "unreachable_prize", "warm_up"):
         steps = 3000 if (case, name) == ("slow_mixing", "psrl-prm") else 100_000
@@ -38,7 +37,7 @@ def test_regret_stays_small_on_the_hard_cases(name, unknown_rewards):
             assert abs(result.regret) < 0.01 * steps, case
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_labels_that_read_next_and_random_rewards_are_learned(name):
     for model, unknown_rewards in ((load("lower_bound", Q=3), False), (load("courier"), True)):
         steps = 500_000 if name == "psrl-prm" else 10**7
@@ -96,7 +95,7 @@ def test_an_avoidable_penalty_hardly_changes_the_regret(penalty):
         assert result.best_guess_gain > 0.999 * result.gain
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_a_learner_finds_the_way_out_of_transient_states(name):
     for result in runs_of(Problem.of(load("lobby")), name, 10_000, 10):
         assert result.regret <= 40
@@ -162,7 +161,7 @@ def test_regret_is_in_the_users_units(name, unknown_rewards):
     assert regrets(-5000, -3976) == pytest.approx(1024 * regrets(0, 1), rel=0.1)
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_planning_goes_on_where_there_is_nothing_to_learn(name):
     """The first plan is coarse: it takes 0.1 for resting over 1 for every second step."""
     pay = "idle on goal -> stay reward 0.1\nidle on any -> ready\nready on any -> idle reward 1"

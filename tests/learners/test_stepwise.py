@@ -6,9 +6,8 @@ import pytest
 
 import prmdsl
 from prmdsl.experiments.results import Problem
-from prmdsl.learners.catalogue import LEARNERS
 from tests.support.models import load, small
-from tests.support.runs import started
+from tests.support.runs import COUNTING, started
 from tests.support.walking import System, random_steps
 
 
@@ -18,7 +17,7 @@ def make(name, model, **options):
     )
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_the_same_counts_give_the_same_policy(name):
     model = load("lower_bound", Q=3)
     product, (run, all_moves) = model.product, started(Problem.of(model), name, seed=3)
@@ -54,7 +53,7 @@ def test_regret_agrees_with_learn_over_many_runs(name):
     assert abs(stepwise.mean() - np.mean(compiled)) < 4 * error < 0.5 * np.mean(compiled)
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_a_caller_may_ignore_the_advice(name):
     model = load("door")
     learner = make(name, model)
@@ -110,7 +109,7 @@ def test_the_range_does_not_give_away_a_normal_mean():
     assert (told(-5)["lowest_reward"], told(-5)["highest_reward"]) == (-8, 0)
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", COUNTING)
 def test_a_learner_pickled_in_mid_run_goes_on_alike(name):
     model = load("warm_up" if name == "ucrl2" else "courier")
     learner, steps = make(name, model, unknown_rewards=True), random_steps(model, 600)

@@ -3,7 +3,10 @@
 from prmdsl.compiler.tables import all_moves
 from prmdsl.experiments.results import Settings
 from prmdsl.experiments.run import run_learner, start_run
+from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.spec import resolve
+
+COUNTING = [name for name, entry in LEARNERS.items() if entry.home.startswith("counting.")]
 
 
 def started(problem, name, **settings):

@@ -1,0 +1,125 @@
+"""Repeats a command for each value of some parameters, and puts the results in one table."""
+
+import itertools
+import json
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from prmdsl.cli import options
+from prmdsl.cli.options import ModelFile
+from prmdsl.cli.output import show_json, show_message, show_table
+from prmdsl.formats.tables import Table, check_table_path, write_table
+from prmdsl.pictures.figures import check_picture_path
+from prmdsl.support.errors import OverwriteError, PrmdslError
+
+if TYPE_CHECKING:
+    from prmdsl.model.model import Model
+
+_MOST_POINTS = 10_000
+
+
+class Finding(NamedTuple):
+    """What one value gave. `plotted` has, for each series, the figure `measure` and its margin."""
+
+    content: dict[str, Any]
+    table: Table
+    measure: str
+    plotted: dict[str, tuple[float, float]]
+    caption: str = ""
+    is_whole: bool = True
+
+
+class Outputs(NamedTuple):
+    as_json: bool
+    table: str | None
+    picture: str | None
+    log: bool = False
+
+    def check(self, model: "Model | None", *inputs: str) -> None:
+        for path, check in ((self.table, check_table_path), (self.picture, check_picture_path)):
+            if path is not None:
+                check(path)
+                options.check_output(path, model, *inputs)
+
+
+def spelled(value: Any) -> str:
+    return json.dumps(value, default=str).strip('"').replace('"', "")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(entry) for entry in value]
+    return float(value) if isinstance(value, Fraction) else value
+
+
+def _points(source: ModelFile) -> list[ModelFile]:
+    lists = [{spelled(x): x for x in source.params[name]}.values() for name in source.swept]
+    if math.prod(map(len, lists)) > _MOST_POINTS:
+        raise click.UsageError(f"a sweep may have at most {_MOST_POINTS:,} points")
+    return [
+        source._replace(params=source.params | dict(zip(source.swept, values, strict=True)))
+        for values in itertools.product(*lists)
+    ]
+
+
+def words(point: ModelFile, names: Sequence[str]) -> str:
+    return ", ".join(f"{name}={spelled(point.params[name])}" for name in names)
+
+
+def sweep(source: ModelFile, work: Callable[[ModelFile], Finding], outputs: Outputs) -> None:
+    """A value that fails is reported, and the others go on."""
+    outputs.check(None, source.path)
+    entries, found = [], []
+    for point in _points(source):
+        entry = {"params": {name: _plain(value) for name, value in point.params.items()}}
+        try:
+            found.append((point, finding := work(point)))
+            entries.append(entry | finding.content)
+        except OverwriteError:
+            raise
+        except (PrmdslError, MemoryError) as error:
+            cause = str(error).removeprefix("error: ") or "out of memory"
+            show_message("error", f"with {words(point, source.swept)}: {cause}")
+            entries.append(entry | {"error": cause})
+    table = _joined(source.swept, found) if found else None
+    try:  # The files go first, since a reader such as `head` may end the output.
+        if table and outputs.table:
+            write_table(table, outputs.table)
+        if outputs.picture and any(finding.plotted for _, finding in found):
+            _plot(source, found, outputs.picture, outputs.log)
+    finally:
+        if outputs.as_json:
+            show_json({"sweep": entries})
+        elif table:
+            click.echo(f"{caption}\n\n" if (caption := found[0][1].caption) else "", nl=False)
+            show_table(table.rows, table.header, table.numbers)
+    if len(found) < len(entries) or not all(finding.is_whole for _, finding in found):
+        raise click.exceptions.Exit(1)
+
+
+def _joined(names: list[str], found: list[tuple[ModelFile, Finding]]) -> Table:
+    rows = [
+        [*(spelled(point.params[name]) for name in names), *row]
+        for point, finding in found
+        for row in finding.table.rows
+    ]
+    return Table([*names, *found[0][1].table.header], rows, found[0][1].table.numbers)
+
+
+def _plot(source: ModelFile, found: list[tuple[ModelFile, Finding]], path: str, log: bool) -> None:
+    from prmdsl.pictures.sweeps import Point, plot_sweep
+
+    first, *others = source.swept
+    points = [
+        Point(
+            ", ".join(filter(None, [name, words(point, others)])), _plain(point.params[first]), *y
+        )
+        for point, finding in found
+        for name, y in finding.plotted.items()
+    ]
+    title = "\n".join(filter(None, [click.format_filename(source.path, True), found[0][1].caption]))
+    plot_sweep(points, title, (first, found[0][1].measure), path, log)

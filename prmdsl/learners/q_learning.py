@@ -1,0 +1,221 @@
+"""Q-learning on the product, and CRM, which learns from each step in every machine state.
+
+For the average reward both are differential Q-learning (Wan, Naik and Sutton, 2021). Under a
+horizon they keep a table for each step.
+"""
+
+import math
+import numbers
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from prmdsl.learners.steps import check_step, checked_state
+from prmdsl.model.structure import Knowledge, Structure
+from prmdsl.support.agents import Agent, act, observe
+from prmdsl.support.arrays import Floats, Ints, Mask
+from prmdsl.support.errors import InputError
+from prmdsl.support.jit import helper, kernel
+
+
+class Table(NamedTuple):
+    """`values[t, s, a]` is -inf for an action that is not available. `gain` has one entry."""
+
+    values: Floats
+    gain: Floats
+    terminal: Mask
+    horizon: int
+    discount: float
+    epsilon: float
+    rate: float
+    gain_rate: float
+
+    def act(self, state: int, age: int, uniform: float) -> int:
+        """One uniform decides whether to explore, and what is left of it picks the action."""
+        layer, explores = age if self.horizon else 0, uniform < self.epsilon
+        least = -1e308 if explores else _best(self, layer, state)
+        left = uniform / self.epsilon if explores else (uniform - self.epsilon) / (1 - self.epsilon)
+        count = 0
+        for action in range(self.values.shape[2]):
+            count += self.values[layer, state, action] >= least
+        skipped = min(int(left * count), count - 1)
+        for action in range(self.values.shape[2]):
+            skipped -= self.values[layer, state, action] >= least
+            if skipped < 0:
+                return action
+        return -1
+
+    def observe(self, state: int, age: int, action: int, reward: float, following: int) -> None:
+        _update(self, state, age, action, reward + _later(self, following, age))
+
+
+@helper
+def _best(table: Table, layer: int, state: int) -> float:
+    best = -math.inf
+    for action in range(table.values.shape[2]):
+        best = max(best, table.values[layer, state, action])
+    return best
+
+
+@helper
+def _later(table: Table, following: int, age: int) -> float:
+    if table.terminal[following] or age + 1 == table.horizon:
+        return 0.0
+    return table.discount * _best(table, age + 1 if table.horizon else 0, following)
+
+
+@helper
+def _update(table: Table, state: int, age: int, action: int, target: float) -> None:
+    layer = age if table.horizon else 0
+    change = table.rate * (target - table.gain[0] - table.values[layer, state, action])
+    table.values[layer, state, action] += change
+    table.gain[0] += table.gain_rate * change
+
+
+class Counterfactual(NamedTuple):
+    """The table, and the parts of the structure that say what a step does from any `q`."""
+
+    table: Table
+    observation: Ints
+    state_of: Ints
+    # The label table, and by kind of step its label and its reward.
+    vector_of: Ints
+    vectors: int
+    width: int
+    keys: Ints
+    kinds: Ints
+    label_of_kind: Ints
+    reward_of_kind: Floats
+    world_rewards: Floats
+    # By (q, label): the mean reward, and tau as a CSR matrix.
+    mean_rewards: Floats
+    starts: Ints
+    target: Ints
+    probability: Floats
+
+    def act(self, state: int, age: int, uniform: float) -> int:
+        return act(self.table, state, age, uniform)
+
+    def observe(self, state: int, age: int, action: int, reward: float, following: int) -> None:
+        o, next_o = self.observation[state], self.observation[following]
+        key = next_o % self.width * self.vectors + self.vector_of[o, action]
+        kind = self.kinds[np.searchsorted(self.keys, key + 1) - 1]
+        label, labels = self.label_of_kind[kind], self.mean_rewards.shape[1]
+        for q in range(len(self.mean_rewards)):
+            here, row = self.state_of[q, o], q * labels + label
+            if here >= 0 and not self.table.terminal[here]:
+                target = self.world_rewards[o, action] + self.reward_of_kind[kind]
+                target += self.mean_rewards[q, label]
+                for entry in range(self.starts[row], self.starts[row + 1]):
+                    there = self.state_of[self.target[entry], next_o]
+                    if there >= 0:
+                        target += self.probability[entry] * _later(self.table, there, age)
+                _update(self.table, here, age, action, target)
+
+
+@kernel
+def _act(agent: Agent, state: int, age: int, uniform: float) -> int:
+    return act(agent, state, age, uniform)
+
+
+@kernel
+def _observe(agent: Agent, state: int, age: int, action: int, reward: float, then: int) -> None:
+    observe(agent, state, age, action, reward, then)
+
+
+def _option(name: str, value: object, low: float, high: float) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not low <= float(value) <= high
+    ):
+        raise InputError(f"`{name}` must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
+class QLearning:
+    knowledge: ClassVar[Knowledge] = "flat"
+    episodes = 0
+
+    def __init__(
+        self,
+        structure: Structure,
+        rng: np.random.Generator,
+        epsilon: float = 0.1,
+        rate: float = 0.1,
+        initial: float = 0.0,
+        gain_rate: float = 0.1,
+    ) -> None:
+        first = np.where(
+            structure.product_available, _option("initial", initial, -1e100, 1e100), -np.inf
+        )
+        self._table = Table(
+            values=np.repeat(first[None], structure.horizon or 1, axis=0),
+            gain=np.zeros(1),
+            terminal=structure.terminal[structure.machine_state, structure.observation],
+            horizon=structure.horizon or 0,
+            discount=float(structure.discount),
+            epsilon=_option("epsilon", epsilon, 0, 1),
+            rate=_option("rate", rate, 0, 1),
+            gain_rate=_option("gain_rate", gain_rate, 0, 1) * (not structure.episodic),
+        )
+        self.agent, self.rng = self._agent(structure), rng
+        self._structure, self._age = structure, 0
+
+    def _agent(self, known: Structure) -> Agent:
+        return self._table
+
+    @property
+    def policy(self) -> Ints:
+        """The greedy one."""
+        greedy: Ints = self._table.values.argmax(axis=2)
+        return greedy if self._structure.horizon else greedy[0]
+
+    def reset(self) -> None:
+        self._age = 0
+
+    def _checked_age(self) -> int:
+        if self._age == self._structure.horizon:
+            raise InputError("the episode has reached its horizon; call reset()")
+        return self._age
+
+    def act(self, q: int, o: int) -> int:
+        state = checked_state(self._structure, q, o)
+        return _act(self.agent, state, self._checked_age(), self.rng.random())
+
+    def observe(self, q: int, o: int, a: int, reward: float, next_q: int, next_o: int) -> None:
+        known, age = self._structure, self._checked_age()
+        check_step(known, q, o, a, reward, next_q, next_o)
+        state, following = known.state_of[[int(q), int(next_q)], [int(o), int(next_o)]].tolist()
+        _observe(self.agent, state, age, int(a), float(reward), following)
+        self._age += 1
+
+
+class Crm(QLearning):
+    """Toro Icarte et al. (2022). Under a probabilistic machine it takes the expectation."""
+
+    knowledge: ClassVar[Knowledge] = "machine"
+
+    def _agent(self, known: Structure) -> Agent:
+        tau, labels = known.machine_transitions, known.label_table
+        if not known.rewards_known or tau is None:
+            raise InputError(
+                "`crm` is told the machine's rewards; with unknown ones, use `q-learning`"
+            )
+        return Counterfactual(
+            table=self._table,
+            observation=known.observation.astype(np.int64),
+            state_of=known.state_of,
+            vector_of=labels.vector_of.astype(np.int64),
+            vectors=labels.vectors,
+            width=labels.width,
+            keys=labels.keys.astype(np.int64),
+            kinds=labels.labels.astype(np.int64),
+            label_of_kind=known.label_of_kind,
+            reward_of_kind=known.reward_of_kind,
+            world_rewards=known.world_rewards,
+            mean_rewards=known.mean_rewards,
+            starts=tau.indptr.astype(np.int64),
+            target=tau.indices.astype(np.int64),
+            probability=tau.data,
+        )

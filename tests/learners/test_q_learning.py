@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import prmdsl
+from prmdsl.compiler.tables import all_moves
+from prmdsl.experiments.results import Problem, Settings
+from prmdsl.experiments.run import start_run
+from prmdsl.learners.making import run_generators
+from prmdsl.learners.spec import resolve
+from tests.support.models import invoke, load, path_of
+
+
+class Plain:
+    """The textbook's updates, in plain Python."""
+
+    def __init__(self, model, counterfactual):
+        self.model, self.known, self.counterfactual = model, model.structure, counterfactual
+        self.values, self.gain, self.rng = {}, 0.0, run_generators(0, 0)[0]
+
+    def row(self, age, q, o):
+        available = np.flatnonzero(self.known.available[o]).tolist()
+        key = age if self.known.horizon else 0, q, o
+        return self.values.setdefault(key, dict.fromkeys(available, 0.5))
+
+    def act(self, age, q, o):
+        row, uniform = self.row(age, q, o), self.rng.random()
+        if uniform < 0.25:
+            return list(row)[int(uniform / 0.25 * len(row))]
+        best = [action for action, value in row.items() if value == max(row.values())]
+        return best[int((uniform - 0.25) / 0.75 * len(best))]
+
+    def later(self, age, q, o):
+        ends = self.known.terminal[q, o] or age + 1 == self.known.horizon
+        return 0 if ends else self.known.discount * max(self.row(age + 1, q, o).values())
+
+    def update(self, age, q, o, a, target):
+        change = 0.5 * (target - self.gain - self.row(age, q, o)[a])
+        self.row(age, q, o)[a] += change
+        self.gain += 0 if self.known.episodic else 0.125 * change
+
+    def observe(self, age, q, o, a, reward, next_q, next_o):
+        known = self.known
+        if not self.counterfactual:
+            self.update(age, q, o, a, reward + self.later(age, next_q, next_o))
+            return
+        for other in np.flatnonzero((known.state_of[:, o] >= 0) & ~known.terminal[:, o]).tolist():
+            tau = self.model.machine_transitions[[other * known.labels + known.label(o, a, next_o)]]
+            target = known.mean_reward(other, o, a, next_o)
+            for following, chance in zip(tau.indices.tolist(), tau.data, strict=True):
+                target += chance * self.later(age, following, next_o)
+            self.update(age, other, o, a, target)
+
+
+@pytest.mark.parametrize("name", ["q-learning", "crm"])
+@pytest.mark.parametrize(
+    "model", ["courier", "inventory", "river_episodes", "office/weak_coffee", "frozen_lake"]
+)
+def test_it_acts_as_a_plain_version_does_on_the_same_random_numbers(name, model):
+    model, text = load(model), f"{name}(epsilon=0.25, rate=0.5, initial=0.5, gain_rate=0.125)"
+    moves, product = all_moves(model.world, model.machine, model.product), model.product
+    run = start_run(Problem.of(model), moves, resolve(text), Settings(10**6), 0)
+    taken, paid = run._walker.walk(run.learner.agent, 900)
+    assert len(taken) == 900
+    plain, age = Plain(model, name == "crm"), 0
+    stepwise = prmdsl.make_learner(
+        text, model.structure, machine_transitions=model.machine_transitions
+    )
+    for move, reward in zip(taken, paid, strict=True):
+        state, action = divmod(int(moves.row[move]), model.world.actions)
+        here, there = (
+            (int(product.machine_state[s]), int(product.observation[s]))
+            for s in (state, moves.target[move])
+        )
+        assert plain.act(age, *here) == stepwise.act(*here) == action
+        plain.observe(age, *here, action, reward, *there)
+        stepwise.observe(*here, action, reward, *there)
+        age += 1
+        if product.terminal[moves.target[move]] or age == model.horizon:
+            age = 0
+            stepwise.reset()
+    assert (stepwise.policy == run.learner.policy).all()
+
+
+@pytest.mark.parametrize("name", ["courier", "lower_bound", "inventory"])
+def test_pure_exploration_earns_what_the_random_policy_does(name):
+    results = [prmdsl.learn(load(name), "q-learning(epsilon=1)", run=run) for run in range(20)]
+    loss = results[0].gain - prmdsl.policy_gain(load(name), "random")
+    for regrets in np.transpose([(result.regret, result.gap_regret) for result in results]):
+        assert abs(regrets.mean() - 10**6 * loss) < 4 * stats.sem(regrets)
+
+
+@pytest.mark.parametrize("name", ["q-learning", "crm"])
+def test_it_learns_taxi(name):
+    assert prmdsl.learn(load("taxi"), f"{name}(rate=1)").policy_value == pytest.approx(7.93)
+
+
+def test_refusals():
+    command = "learn", path_of("door"), "--steps", 10, "-a"
+    assert "`epsilon` must be" in invoke(*command, "q-learning(epsilon=2)", code=1).stderr
+    assert "use `q-learning`" in invoke(*command, "crm", "--unknown-rewards", code=1).stderr
