@@ -45,11 +45,10 @@ def estimate(values):
 
 
 def table():
-    columns = [
-        gap_regrets(m, list(LEARNERS), 20, Settings(steps)) for m, steps in PROBLEMS.values()
-    ]
+    learners = [name for name, entry in LEARNERS.items() if not entry.needs_horizon]
+    columns = [gap_regrets(m, learners, 20, Settings(steps)) for m, steps in PROBLEMS.values()]
     print_header("Learner", *PROBLEMS)
-    for name in LEARNERS:
+    for name in learners:
         print_row(f"`{name}`", *(estimate(column[name]) for column in columns))
     means = [{name: np.mean(values) for name, values in column.items()} for column in columns]
     ratios = (min(m["ucrl-prm-l1"], m["ucrl-prm-b"]) / m["ucrl-prm-kl"] for m in means)
@@ -58,14 +57,31 @@ def table():
 
 def returns():
     """Each is with what it is told: the product alone, the labels, or the machine too."""
-    learners = ["q-learning", "ucrl2-kl", "ucrl-prm-kl", "psrl-prm", "crm", "ucrl-rm-kl"]
-    steps = {"forest": 10**5, "frozen_lake": 10**5, "river_episodes": 10**5, "taxi": 2 * 10**5}
-    steps |= {"office/weak_coffee": 10**5, "office/errand": 10**5}
-    print_header("Learner", *steps)
+    learners = [
+        "q-learning",
+        "ucrl2-kl",
+        "ucrl-prm-kl",
+        "psrl-prm",
+        "crm",
+        "ucrl-rm-kl",
+        "ucbvi-prm",
+    ]
+    models = [
+        "forest",
+        "frozen_lake",
+        "river_episodes",
+        "office/weak_coffee",
+        "office/errand",
+        "taxi",
+    ]
+    print_header("Learner", *models)
     for name in learners:
         cells = []
-        for model, length in steps.items():
-            results = results_of(load(model), [name], 4, Settings(length))
+        for model in models:
+            if LEARNERS[name].needs_horizon and not load(model).horizon:
+                cells.append("")
+                continue
+            results = results_of(load(model), [name], 4, Settings(10**5))
             best = np.median([result.best_guess_value / result.value for result in results])
             seconds = np.mean([result.seconds for result in results])
             regret = estimate([result.gap_regret for result in results])

@@ -9,6 +9,7 @@ class Entry(NamedTuple):
     home: str
     description: str
     takes_returns: bool = False
+    needs_horizon: bool = False
 
 
 LEARNERS = {
@@ -35,6 +36,9 @@ LEARNERS = {
     ),
     "q-learning": Entry("q_learning:QLearning", "baseline: epsilon-greedy, and never plans", True),
     "crm": Entry("q_learning:Crm", "baseline, told the machine: counterfactual Q-learning", True),
+    "ucbvi-prm": Entry(
+        "ucbvi:UcbviPrm", "baseline, told the machine: for a horizon only", True, True
+    ),
 }
 DEFAULT_LEARNERS = {
     "average": ("ucrl-prm-l1", "ucrl-prm-b", "ucrl-prm-kl"),

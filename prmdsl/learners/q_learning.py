@@ -5,12 +5,11 @@ horizon they keep a table for each step.
 """
 
 import math
-import numbers
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from prmdsl.learners.steps import check_step, checked_state
+from prmdsl.learners.steps import check_step, checked_option, checked_state, require_rewards
 from prmdsl.model.structure import Knowledge, Structure
 from prmdsl.support.agents import Agent, act, observe
 from prmdsl.support.arrays import Floats, Ints, Mask
@@ -123,16 +122,6 @@ def _observe(agent: Agent, state: int, age: int, action: int, reward: float, the
     observe(agent, state, age, action, reward, then)
 
 
-def _option(name: str, value: object, low: float, high: float) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not low <= float(value) <= high
-    ):
-        raise InputError(f"`{name}` must be a number from {low:g} to {high:g}, not {value!r}")
-    return float(value)
-
-
 class QLearning:
     knowledge: ClassVar[Knowledge] = "flat"
     episodes = 0
@@ -147,7 +136,7 @@ class QLearning:
         gain_rate: float = 0.1,
     ) -> None:
         first = np.where(
-            structure.product_available, _option("initial", initial, -1e100, 1e100), -np.inf
+            structure.product_available, checked_option("initial", initial, -1e100, 1e100), -np.inf
         )
         self._table = Table(
             values=np.repeat(first[None], structure.horizon or 1, axis=0),
@@ -155,9 +144,9 @@ class QLearning:
             terminal=structure.terminal[structure.machine_state, structure.observation],
             horizon=structure.horizon or 0,
             discount=float(structure.discount),
-            epsilon=_option("epsilon", epsilon, 0, 1),
-            rate=_option("rate", rate, 0, 1),
-            gain_rate=_option("gain_rate", gain_rate, 0, 1) * (not structure.episodic),
+            epsilon=checked_option("epsilon", epsilon, 0, 1),
+            rate=checked_option("rate", rate, 0, 1),
+            gain_rate=checked_option("gain_rate", gain_rate, 0, 1) * (not structure.episodic),
         )
         self.agent, self.rng = self._agent(structure), rng
         self._structure, self._age = structure, 0
@@ -198,10 +187,8 @@ class Crm(QLearning):
 
     def _agent(self, known: Structure) -> Agent:
         tau, labels = known.machine_transitions, known.label_table
-        if not known.rewards_known or tau is None:
-            raise InputError(
-                "`crm` is told the machine's rewards; with unknown ones, use `q-learning`"
-            )
+        require_rewards(known, "crm")
+        assert tau is not None
         return Counterfactual(
             table=self._table,
             observation=known.observation.astype(np.int64),

@@ -94,10 +94,17 @@ class LearnerSpec:
 
     def require_fit(self, objective: Objective) -> None:
         if self.home is None and objective.is_return and not LEARNERS[self.stem].takes_returns:
-            fitting = listing((name for name, entry in LEARNERS.items() if entry.takes_returns), 20)
+            names = [name for name, entry in LEARNERS.items() if entry.takes_returns]
+            fitting = listing(
+                (n for n in names if objective.horizon or not LEARNERS[n].needs_horizon), 20
+            )
             raise InputError(
                 f"`{self.stem}` is defined only for the average reward, and this model has a "
                 f"return; the learners for it are {fitting}"
+            )
+        if self.home is None and LEARNERS[self.stem].needs_horizon and not objective.horizon:
+            raise InputError(
+                f"`{self.stem}` needs a horizon; give `--horizon`, or use `ucrl-rm-kl`"
             )
 
     def check(self) -> None:

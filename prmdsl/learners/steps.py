@@ -1,4 +1,4 @@
-"""Checks what a caller gives to a built-in learner's `act` and `observe`."""
+"""Checks what a caller gives to a built-in learner: its options, and its steps."""
 
 import math
 import numbers
@@ -6,6 +6,17 @@ import operator
 
 from prmdsl.model.structure import Structure
 from prmdsl.support.errors import InputError
+
+
+def checked_option(name: str, value: object, low: float, high: float) -> float:
+    if isinstance(value, numbers.Real) and low <= float(value) <= high:
+        return float(value)
+    raise InputError(f"`{name}` must be a number from {low:g} to {high:g}, not {value!r}")
+
+
+def require_rewards(known: Structure, learner: str) -> None:
+    if not known.rewards_known:
+        raise InputError(f"`{learner}` is told the rewards; with unknown ones, use `q-learning`")
 
 
 def _check_index(name: str, value: int, count: int) -> None:

@@ -16,8 +16,8 @@ from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.files import PathLike
 
 _DASHES = {"ucrl-rm": (0, (5, 2)), "ucrl2": (0, (1.2, 1.4))}
-_DASHES |= {"crm": _DASHES["ucrl-rm"], "q-learning": _DASHES["ucrl2"]}
-_MARKERS = "os^DvP*X<>hpd"
+_DASHES |= {"crm": _DASHES["ucrl-rm"], "ucbvi": _DASHES["ucrl-rm"], "q-learning": _DASHES["ucrl2"]}
+_MARKERS = "os^DvP*X<>hpd8"
 _COLOURS = {"l1": 0, "ucrl2": 0, "b": 1, "kl": 2, "nested": 3, "prm": 4, "crm": 3}
 
 

@@ -1,0 +1,118 @@
+"""UCBVI-PRM, of Lin and Zhang: backward induction on the estimated world, with a Bernstein bonus.
+
+The bonus is that of the authors' code, for rewards in [0, 1]. Here it scales with their range.
+"""
+
+import collections
+import math
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from prmdsl.learners.steps import check_step, checked_option, checked_state, require_rewards
+from prmdsl.model.structure import Knowledge, Structure
+from prmdsl.support.arrays import Floats, Ints, members, starts_of
+from prmdsl.support.errors import InputError, checked_delta
+
+
+class UcbviPrm:
+    """`steps` is the length of the run, which the bonus must know in advance."""
+
+    knowledge: ClassVar[Knowledge] = "machine"
+
+    def __init__(
+        self,
+        structure: Structure,
+        rng: np.random.Generator,
+        delta: float = 0.05,
+        bonus: float = 0.01,
+        steps: int = 10**6,
+    ) -> None:
+        require_rewards(structure, "ucbvi-prm")
+        self._known, self._rng, self._horizon = structure, rng, structure.horizon or 1
+        low, high = min(structure.lowest_reward, 0), max(structure.highest_reward, 0)
+        self._unit, self._scale = (high - low) or 1.0, checked_option("bonus", bonus, 0, 1e6)
+        events = 6 * structure.available.size * checked_option("steps", steps, 1, 1e15)
+        self._log = math.log(events / checked_delta(delta))
+        first = np.where(structure.product_available, self._horizon * high, -np.inf)
+        self._values: Floats = np.repeat(first[None], self._horizon, axis=0)
+        self._seen: collections.Counter[tuple[int, int]] = collections.Counter()
+        self._visits = np.zeros(structure.available.size, np.int64)
+        self._arrivals = np.zeros((self._horizon, structure.observations))
+        self._age, self.episodes = 0, 0
+
+    @property
+    def policy(self) -> Ints:
+        return np.asarray(self._values.argmax(axis=2))
+
+    def reset(self) -> None:
+        self._age = 0
+
+    def _checked_age(self) -> int:
+        if self._age == self._horizon:
+            raise InputError("the episode has reached its horizon; call reset()")
+        return self._age
+
+    def act(self, q: int, o: int) -> int:
+        values = self._values[self._checked_age(), checked_state(self._known, q, o)]
+        best = np.flatnonzero(values == values.max())
+        return int(best[int(self._rng.random() * len(best))])
+
+    def observe(self, q: int, o: int, a: int, reward: float, next_q: int, next_o: int) -> None:
+        check_step(self._known, q, o, a, reward, next_q, next_o)
+        row = int(o) * self._known.actions + int(a)
+        self._arrivals[self._checked_age(), int(next_o)] += 1
+        self._seen[row, int(next_o)] += 1
+        self._visits[row] += 1
+        self._age += 1
+        if int(self._visits[row]).bit_count() == 1:  # It has doubled.
+            self._plan()
+
+    def _plan(self) -> None:
+        known, horizon, tau = self._known, self._horizon, self._known.machine_transitions
+        assert tau is not None
+        row, following, count = np.array(sorted((*key, n) for key, n in self._seen.items())).T
+        rows = known.observation[:, None] * known.actions + np.arange(known.actions)
+        pairs = np.flatnonzero((self._visits[rows] > 0) & known.product_available)
+        visits = self._visits[rows.ravel()[pairs]]
+        # An entry is a pair (s, a) with a next observation that has been seen.
+        pair, seen = members(starts_of(row, len(self._visits)), rows.ravel()[pairs])
+        (state, a), following = np.divmod(pairs[pair], known.actions), following[seen]
+        q, o, chance = (
+            known.machine_state[state],
+            known.observation[state],
+            count[seen] / visits[pair],
+        )
+        entry, move = members(tau.indptr, q * known.labels + known.label(o, a, following))
+        target = known.state_of[tau.indices[move], following[entry]]
+        machine = sparse.csr_array(
+            (tau.data[move] * (target >= 0), (entry, target.clip(min=0))), (len(pair), known.states)
+        )
+
+        def mean(by_entry: Floats | float) -> Floats:
+            return np.bincount(pair, chance * by_entry).astype(float)
+
+        reward, later = mean(known.mean_reward(q, o, a, following)), np.zeros(known.states)
+        for step in reversed(range(horizon)):
+            ahead = known.discount * (machine @ later)
+            expected = mean(ahead)
+            variance = mean((ahead - expected[pair]) ** 2)
+            bonus = self._bonus(variance, mean(self._doubt(step)[following]), visits)
+            values = self._values[step].reshape(-1)
+            values[pairs] = np.minimum(values[pairs], reward + expected + bonus)
+            later = np.nan_to_num(self._values[step].max(axis=1), neginf=0)
+        self.episodes += 1
+
+    def _doubt(self, step: int) -> Floats:
+        """For each observation, a bound on the squared error of its value."""
+        known, horizon = self._known, self._horizon
+        arrivals = self._arrivals[step + 1] if step + 1 < horizon else 0 * self._arrivals[0]
+        regret = 1e4 * horizon**3 * known.observations**2 * known.actions * self._log**2
+        return np.asarray(np.minimum(horizon**2, regret / arrivals.clip(min=1)))
+
+    def _bonus(self, variance: Floats, doubt: Floats, visits: Ints) -> Floats:
+        log = self._log
+        rest = 14 * self._horizon * log / (3 * visits) + np.sqrt(8 * doubt / visits)
+        rest += np.sqrt(2 * log / visits)
+        return np.asarray(self._scale * (np.sqrt(8 * log * variance / visits) + self._unit * rest))
