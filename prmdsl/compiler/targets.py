@@ -196,8 +196,7 @@ def targets(
             has_draws = True
         else:
             value, valid = _updated(update, evaluator, rows)
-            value[~valid] = 0
-            mover.move(words, update.variable, rows, value)
+            mover.move(words, update.variable, rows, np.where(valid, value, 0))
             sound &= valid
     result = Targets(np.arange(len(rows)), np.ones(len(rows)), words)
     result = result if sound.all() else result.take(sound)

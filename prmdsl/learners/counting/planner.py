@@ -34,14 +34,13 @@ def reward_scale(levels: list[float], gain: float, earned: float) -> float:
 
     Their range will not do: a rare prize or an avoidable penalty makes it dwarf the gain. The
     gain's distance to the nearest of them does not change with those, nor with a shift of them all.
-    While the gain is mere hope, far above what a step has `earned` so far, that gap will do. It is
-    capped, or one large penalty would leave every later plan coarse.
+    While the gain is mere hope, far above what a step has `earned` of late, that gap will do.
     """
     if len(levels) == 1:
         return 1.0
     place = bisect.bisect(levels, gain)
     nearest, second, *_ = sorted(abs(gain - x) for x in levels[max(0, place - 2) : place + 2])
-    scale = max(_PER_NEAREST * nearest, _PER_SECOND_NEAREST * second, min(gain - earned, second))
+    scale = max(_PER_NEAREST * nearest, _PER_SECOND_NEAREST * second, gain - earned)
     return min(scale, levels[-1] - levels[0])
 
 
@@ -68,6 +67,8 @@ class GainPlanner:
         self._scale = reward_scale(self._levels, self.optimistic_gain, self._shift)
         self._warm_up = None if closed.all() else Sweeps(layout, np.flatnonzero(~closed), optimism)
         self._warm_up_is_due = False
+        # The steps and the total reward when the steps last doubled, and the time before.
+        self._marks = (0, 0.0), (0, 0.0)
 
     def _rounding(self, sweeps: Sweeps) -> float:
         return _ROUNDING * float(np.abs(sweeps.bias.value).max() + self._levels[-1] - self._shift)
@@ -81,12 +82,19 @@ class GainPlanner:
         self.sweeps.choose(self.precision, rng.random(len(self.sweeps.plan.state)), self.policy)
         self._warm_up_is_due = self._warm_up is not None
 
+    def _earned(self, rows: Rows, steps: int) -> float:
+        """The mean reward of the later steps. Over all, one large penalty would count for ever."""
+        total = _paid(rows.visits, self.sweeps.plan.reward) + self._shift * steps
+        if self._pays_by_kind:  # Then no row knows its mean reward. Each step counts in two rows.
+            total = float(rows.reward_sum.sum()) / 2
+        if steps > 2 * self._marks[1][0]:
+            self._marks = self._marks[1], (steps, total)
+        since, before = self._marks[0]
+        return (total - before) / (steps - since) if steps > since else self._shift
+
     def _converge(self, optimism: Optimism, rows: Rows, steps: int) -> None:
         sweeps, left, root = self.sweeps, self.sweeps.cap, math.sqrt(steps + 1)
-        earned = _paid(rows.visits, sweeps.plan.reward) / max(steps, 1) + self._shift
-        if self._pays_by_kind:  # Then no row knows its mean reward. Each step counts in two rows.
-            earned = float(rows.reward_sum.sum()) / max(2 * steps, 1)
-        wanted = self._scale / root
+        earned, wanted = self._earned(rows, steps), self._scale / root
         while left > 0:
             self.precision = _MARGIN * wanted
             done, low, high = sweeps.run(
