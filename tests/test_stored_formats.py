@@ -49,3 +49,9 @@ def test_tables_keep_their_keys_and_meaning(version, tmp_path):
         for key, array in old.items():
             is_same = np.allclose if array.dtype.kind == "f" else np.array_equal
             assert is_same(new[key], array), key
+
+
+def test_the_names_of_arrays_actions_and_tasks():
+    model = prmdsl.load(SAMPLES / "model-2-wide.prm")
+    policy = prmdsl.load_policy(model, SAMPLES / "policy-wide.json")
+    assert prmdsl.policy_value(model, policy) == pytest.approx(0.6600549853)

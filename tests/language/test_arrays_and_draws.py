@@ -8,6 +8,7 @@ from scipy import stats
 import prmdsl
 from prmdsl.gym import make_env
 from tests.support.models import diagnostics_of, invoke, invoke_json, load, path_of, run, underlined
+from tests.support.oracles import storm_build, storm_value
 from tests.support.runs import COUNTING
 
 
@@ -235,3 +236,42 @@ def test_the_export_grows_with_the_text():
     assert len(prmdsl.to_prism(load("sysadmin", N=6))) < 5 * len(
         prmdsl.to_prism(load("sysadmin", N=3))
     )
+
+
+def test_a_machine_may_start_at_random():
+    machine = "machine {\nstates n: 0..3\nstart n = randint(1, 2)\non any -> stay reward n\n}"
+    loaded = prmdsl.loads(model(top=machine))
+    assert prmdsl.solve(loaded).value == pytest.approx(3)
+    assert prmdsl.verify(loaded, 'R{"reward"}max=? [ C<=1 ]') == [pytest.approx(1.5)]
+    assert prmdsl.draw(loaded).axes
+
+
+def test_the_diameter_uses_only_available_actions():
+    text = """
+        observations x: 0..4
+        actions step, jump(to: 0..4) if x == 4
+        transitions {
+          on step -> x = min(x + 1, 4)
+          on jump -> x = to
+        }
+        reward x"""
+    assert prmdsl.analyze(prmdsl.loads(text)).diameter == pytest.approx(4)
+
+
+def test_the_chance_of_a_coin_can_stay_open(tmp_path):
+    text = prmdsl.to_prism(load("queues"), open="arrival")
+    built = storm_build(text.replace("double arrival;", "double arrival = 0.3;"), tmp_path)
+    other = prmdsl.load(path_of("queues"), {"arrival": 0.3}, horizon=9)
+    assert storm_value(built, 'R{"reward"}max=? [ C<=9 ]') == pytest.approx(
+        prmdsl.solve(other).value
+    )
+
+
+def test_the_explicit_export_holds_a_random_start(tmp_path):
+    import stormpy
+
+    invoke("export", "--drn", path_of("taxi"), "-o", tmp_path / "taxi.drn")
+    lines = (tmp_path / "taxi.drn").read_text().splitlines()
+    assert sum(line.startswith("state") and "1/300] init" in line for line in lines) == 300
+    built = stormpy.build_model_from_drn(str(tmp_path / "taxi.drn"))
+    assert storm_value(built, 'R{"steps"}min=? [ F "terminal" ]') == pytest.approx(21 - 7.93)

@@ -7,8 +7,9 @@ import numpy as np
 from prmdsl.compiler.rewards import evaluate_reward
 from prmdsl.compiler.world import world_evaluator
 from prmdsl.formats.prism import text
-from prmdsl.formats.prism.cases import Amount
+from prmdsl.formats.prism.cases import Amount, substituted
 from prmdsl.formats.prism.commands import Payment
+from prmdsl.language import terms
 from prmdsl.model.model import Model
 from prmdsl.support.arrays import Floats, owners
 
@@ -20,7 +21,14 @@ def part_means(model: Model) -> list[Floats]:
         steps = world_evaluator(
             model.program, model.world.states, owners(matrix.indptr), matrix.indices
         )
-        parts += [evaluate_reward(r, steps, steps.rows).means for r in model.program.rewards]
+        for reward in model.program.rewards:
+            present = {  # An open parameter counts at its present value.
+                slot: terms.constant(model.params[slot.variable.name], reward.span)
+                for term in reward.parameters
+                for slot in term.reads
+                if slot.variable.kind == "real"
+            }
+            parts.append(evaluate_reward(substituted(reward, present), steps, steps.rows).means)
     return parts
 
 
