@@ -24,7 +24,8 @@ def prism(command, folder):
     """The number of states, and each result."""
     output = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200).stdout
     assert "Error" not in output, output
-    results = [float(Fraction(x)) for x in re.findall(r"^Result: (\S+)", output, re.M)]
+    found = re.findall(r"^Result: (\S+)", output, re.M)
+    results = [float(x if x == "Infinity" else Fraction(x)) for x in found]
     return int(re.search(r"States: +(\d+)", output)[1]), results
 
 
@@ -68,7 +69,7 @@ def test_the_commands_of_the_header_work_in_prism(path, tmp_path):
 )
 def test_the_header_gives_the_value_in_prism(model, policy, tmp_path):
     text = prmdsl.to_prism(model, policy)
-    command = header_commands(text)[0]
+    command = [*header_commands(text), ["prism", "m.prism", "-pf", "Pmax=? [ F true ]"]][0]
     (tmp_path / command[1]).write_text(text)
     states, (value,) = prism(command, tmp_path)
     assert policy or states == model.sizes["product_states"]

@@ -23,6 +23,11 @@ class WideScope(Scope):
 
     draws, in_loop, has_argument = 0, False, False
 
+    def pick(self, forms, depth):
+        """A form that repeats a part as its guard would draw it twice."""
+        unguarded = [form for form in forms if "{0} != 0" not in form[0]]
+        return super().pick(unguarded if self.draws > 0 else forms, depth)
+
     def array(self):
         (variable,) = [v for v in self.variables if v.name == ARRAY]
         if self.reads_next and self.random.randint(0, 1):
