@@ -59,7 +59,6 @@ def returns():
     """Each is with what it is told: the product alone, the labels, or the machine too."""
     learners = [
         "q-learning",
-        "ucrl2-kl",
         "ucrl-prm-kl",
         "psrl-prm",
         "crm",

@@ -13,6 +13,7 @@ from click.shell_completion import CompletionItem
 
 from prmdsl.cli.output import show_diagnostics, show_message
 from prmdsl.language import limits
+from prmdsl.language.diagnostics import Diagnostic, ModelError
 from prmdsl.language.objective import EPISODE_LIMIT, LONGEST_HORIZON, checked_discount
 from prmdsl.learners.catalogue import LEARNERS
 from prmdsl.learners.spec import parse as parse_learner
@@ -112,10 +113,9 @@ class ModelFile(NamedTuple):
         from prmdsl.model.loading import load
 
         for name in self.swept:
-            raise click.UsageError(
-                f"`{name}` is set to a list, but only `solve`, `analyze` and `learn` sweep; "
-                "a decimal takes a point, and a table brackets"
-            )
+            message = f"`{name}` is set to a list, but here it must be a finite number or a table"
+            help = "only `solve`, `analyze` and `learn` sweep; a decimal takes a point"
+            raise ModelError([Diagnostic("error", message, self.path, help=help)])
         return load(
             self.path,
             self.params,

@@ -55,7 +55,7 @@ def test_a_sweep_of_learners_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "code", "message"),
     [
-        (("check", "--set", "N=3,4"), 2, "only `solve`, `analyze` and `learn` sweep"),
+        (("check", "--set", "N=3,4"), 1, "only `solve`, `analyze` and `learn` sweep"),
         (("solve", "--plot", "p.png"), 2, "draws a sweep"),
         (("solve", "--set", "N=3,4", "--save-policy", "p.json"), 2, "not a sweep"),
         (("solve", "--table", "t.txt"), 1, ".csv, .md or .tex"),
