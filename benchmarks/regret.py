@@ -65,14 +65,7 @@ def returns():
         "ucrl-rm-kl",
         "ucbvi-prm",
     ]
-    models = [
-        "forest",
-        "frozen_lake",
-        "river_episodes",
-        "office/weak_coffee",
-        "office/errand",
-        "taxi",
-    ]
+    models = ["forest", "frozen_lake", "river_episodes", "office/weak_coffee", "office/errand"]
     print_header("Learner", *models)
     for name in learners:
         cells = []
