@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from prmdsl.language import syntax
 from prmdsl.language.diagnostics import Report, Span
 from prmdsl.language.grid import Grid
-from prmdsl.language.syntax_errors import COMMENT_HELP
+from prmdsl.language.habits import COMMENT_HELP
 from prmdsl.language.terms import Argument, Variable
 from prmdsl.support.errors import nearest
 

@@ -9,6 +9,7 @@ from lark.parsers.lalr_interactive_parser import InteractiveParser
 from prmdsl.language import syntax_errors
 from prmdsl.language.builder import Builder, span_of
 from prmdsl.language.diagnostics import Report, Source
+from prmdsl.language.failure import Failure
 from prmdsl.language.syntax import Node
 from prmdsl.language.tokens import DECLARATIONS, LINE_WORDS, NEWLINE, LineEnds, logical_lines
 from prmdsl.support.files import bundled
@@ -127,9 +128,7 @@ class _Recovery:
         if not (self.orphans and line[0] not in DECLARATIONS):
             index = next(i for i, token in enumerate(line) if token is error.token)
             accepted = _feed(self.parser.copy(deepcopy_values=False), [line[:index]]).accepts()
-            mistake = syntax_errors.explain(
-                syntax_errors.Failure(self.source, line, index, accepted, block)
-            )
+            mistake = syntax_errors.explain(Failure(self.source, line, index, accepted, block))
             self.report.error(mistake.span, mistake.message, help=mistake.help)
         is_rule = block in ("transitions", "machine") and any(t in ("->", "on") for t in line[1:])
         if not is_rule or line[0] == "states":
