@@ -92,7 +92,7 @@ def learn(
     title, results, is_whole = request.run(source, out)
     from prmdsl.experiments import report
 
-    table = Table(report.COLUMNS, list(report.table_rows(results)), len(report.COLUMNS) - 1)
+    table = _table(results)
     try:  # The files go first, since a reader such as `head` may end the output.
         if outputs.table is not None and results:
             write_table(table, outputs.table)
@@ -182,6 +182,12 @@ class _Request(NamedTuple):
         return model.name, results, not failures
 
 
+def _table(results: "list[LearningResult]") -> Table:
+    from prmdsl.experiments import report
+
+    return Table(report.COLUMNS, list(report.table_rows(results)), len(report.COLUMNS) - 1)
+
+
 def _content(results: "list[LearningResult]") -> dict[str, Any]:
     first = results[0]
     optimum = {"gain": None, first.measure: first.optimum}
@@ -189,7 +195,6 @@ def _content(results: "list[LearningResult]") -> dict[str, Any]:
 
 
 def _finding(results: "list[LearningResult]", is_whole: bool) -> Finding:
-    from prmdsl.experiments import report
     from prmdsl.experiments.statistics import by_learner, mean_and_margin, method_of
 
     if not results:
@@ -198,7 +203,7 @@ def _finding(results: "list[LearningResult]", is_whole: bool) -> Finding:
     for name, runs in by_learner(results).items():
         mean, margin = mean_and_margin([run.gap_regret for run in runs])
         plotted[name] = float(mean), math.nan if margin is None else float(margin)
-    table = Table(report.COLUMNS, list(report.table_rows(results)), len(report.COLUMNS) - 1)
+    table = _table(results)
     caption = f"{results[0].steps:,} steps; {method_of(results)}"
     return Finding(_content(results), table, "Gap regret", plotted, caption, is_whole)
 

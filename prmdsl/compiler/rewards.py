@@ -133,6 +133,11 @@ class Payments(NamedTuple):
         """At least the standard deviation of the `normal` parts together."""
         return math.hypot(*(p.second[p.kind == NORMAL].max(initial=0) for p in self.random))
 
+    @property
+    def is_random(self) -> Mask:
+        """Elsewhere a payment is sure to be its mean."""
+        return np.asarray(np.not_equal(*self.ends) | bool(self.noise))
+
     def take(self, entries: Ints | Mask) -> "Payments":
         return Payments(self.sure[entries], tuple(part.take(entries) for part in self.random))
 

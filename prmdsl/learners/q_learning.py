@@ -9,11 +9,16 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from prmdsl.learners.steps import check_step, checked_option, checked_state, require_rewards
+from prmdsl.learners.steps import (
+    check_step,
+    checked_age,
+    checked_option,
+    checked_state,
+    require_rewards,
+)
 from prmdsl.model.structure import Knowledge, Structure
 from prmdsl.support.agents import Agent, act, observe
 from prmdsl.support.arrays import Floats, Ints, Mask
-from prmdsl.support.errors import InputError
 from prmdsl.support.jit import helper, kernel
 
 
@@ -163,17 +168,12 @@ class QLearning:
     def reset(self) -> None:
         self._age = 0
 
-    def _checked_age(self) -> int:
-        if self._age == self._structure.horizon:
-            raise InputError("the episode has reached its horizon; call reset()")
-        return self._age
-
     def act(self, q: int, o: int) -> int:
         state = checked_state(self._structure, q, o)
-        return _act(self.agent, state, self._checked_age(), self.rng.random())
+        return _act(self.agent, state, checked_age(self._structure, self._age), self.rng.random())
 
     def observe(self, q: int, o: int, a: int, reward: float, next_q: int, next_o: int) -> None:
-        known, age = self._structure, self._checked_age()
+        known, age = self._structure, checked_age(self._structure, self._age)
         check_step(known, q, o, a, reward, next_q, next_o)
         state, following = known.state_of[[int(q), int(next_q)], [int(o), int(next_o)]].tolist()
         _observe(self.agent, state, age, int(a), float(reward), following)

@@ -39,6 +39,12 @@ def checked_state(known: Structure, q: int, o: int, prefix: str = "") -> int:
     return state
 
 
+def checked_age(known: Structure, age: int) -> int:
+    if age == known.horizon:
+        raise InputError("the episode has reached its horizon; call reset()")
+    return age
+
+
 def check_step(
     known: Structure, q: int, o: int, a: int, reward: float, next_q: int, next_o: int
 ) -> None:

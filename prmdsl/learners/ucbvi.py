@@ -10,10 +10,16 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from prmdsl.learners.steps import check_step, checked_option, checked_state, require_rewards
+from prmdsl.learners.steps import (
+    check_step,
+    checked_age,
+    checked_option,
+    checked_state,
+    require_rewards,
+)
 from prmdsl.model.structure import Knowledge, Structure
 from prmdsl.support.arrays import Floats, Ints, members, starts_of
-from prmdsl.support.errors import InputError, checked_delta
+from prmdsl.support.errors import checked_delta
 
 
 class UcbviPrm:
@@ -49,20 +55,15 @@ class UcbviPrm:
     def reset(self) -> None:
         self._age = 0
 
-    def _checked_age(self) -> int:
-        if self._age == self._horizon:
-            raise InputError("the episode has reached its horizon; call reset()")
-        return self._age
-
     def act(self, q: int, o: int) -> int:
-        values = self._values[self._checked_age(), checked_state(self._known, q, o)]
+        values = self._values[checked_age(self._known, self._age), checked_state(self._known, q, o)]
         best = np.flatnonzero(values == values.max())
         return int(best[int(self._rng.random() * len(best))])
 
     def observe(self, q: int, o: int, a: int, reward: float, next_q: int, next_o: int) -> None:
         check_step(self._known, q, o, a, reward, next_q, next_o)
         row = int(o) * self._known.actions + int(a)
-        self._arrivals[self._checked_age(), int(next_o)] += 1
+        self._arrivals[checked_age(self._known, self._age), int(next_o)] += 1
         self._seen[row, int(next_o)] += 1
         self._visits[row] += 1
         self._age += 1

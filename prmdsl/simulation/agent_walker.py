@@ -83,11 +83,11 @@ class AgentWalker:
             pool=pool.astype(np.int64),
             rewards=np.repeat(self._pools.means[:, None], size, axis=1),
             used=np.zeros(len(examples), np.int64),
-            is_random=np.not_equal(*self._pools.ends) | bool(payments.noise),
+            is_random=self._pools.is_random,
             first_move=moves.starts[:-1].astype(np.int64).reshape(product.rewards.shape),
             terminal=product.terminal,
             start=product.initial.states.astype(np.int64),
-            start_bound=product.initial.probability[:-1].cumsum(),
+            start_bound=np.array(product.initial.bounds),
         )
         self._refill(np.flatnonzero(self._course.is_random))
         self._state, self._age, self._length = product.initial.draw(self._walking), 0, length or 0

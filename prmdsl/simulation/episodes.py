@@ -81,7 +81,7 @@ class EpisodeWalker:
             first_move=moves.starts[:-1].astype(np.int64).reshape(product.rewards.shape),
             terminal=product.terminal,
             start=product.initial.states.astype(np.int64),
-            start_bound=product.initial.probability[:-1].cumsum(),
+            start_bound=np.array(product.initial.bounds),
         )
         self.state, self._age, self._length = product.initial.draw(generator), 0, length
         self._generator = generator

@@ -35,7 +35,7 @@ class Stepper:
         self._state, self._age, self._length = product.initial.draw(walking), 0, length
         self._starting = walking.spawn(1)[0]
         self._means = moves.rewards.means
-        self._is_random = np.not_equal(*moves.rewards.ends) | bool(moves.rewards.noise)
+        self._is_random = moves.rewards.is_random
         self._options: list[_Options | None] = [None] * len(product.rewards)
 
     def _rewards_of(self, move: int) -> Iterator[float]:
