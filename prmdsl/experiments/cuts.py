@@ -3,24 +3,28 @@
 The regret of an episode is `benchmark[start] - (return + credit[s])`, where the benchmark is what
 the optimal policy expects for the bracket. So the optimal policy has no expected regret.
 
-The natural credit is the discounted remainder, `discount**L * V*(s)`, which makes the benchmark
-`V*(start)`. But it pays a learner that stalls for rewards that it would never have collected. So
-only the costs are credited, `discount**L * min(V*(s), 0)`, wherever the optimal policy finishes
-within the limit, and always when there is no discount, since stalling would then be free.
+Under a discount the credit is the remainder, `discount**L * V(s)`. No function of s alone will do
+for V, since an idle policy may be cut in the same state as the best one. So V is the value of going
+on as the learner has been acting, and a fixed policy's regret is its loss in value at any limit.
+`cut_rule` credits V*, and `RemainingLoss` gives what to take off that.
+
+With no discount that would spare a learner which wanders, and could charge one without bound. So
+the limit is a deadline: the rewards to come are lost, and the costs, `min(V*(s), 0)`, are charged.
+The same holds where the machine is hidden, as a learner then does not act by the state.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from prmdsl.compiler.transition_tables import Product
-from prmdsl.language.ir.objectives import Discounted, Objective, TotalReward
+from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.policies import Policy
 from prmdsl.planning.chains import under
-from prmdsl.support.arrays import Floats
+from prmdsl.planning.estimates import chain_values
+from prmdsl.support.arrays import Floats, Ints
 
-# The optimal policy counts as finishing if a cut leaves it at most this share of its value.
-UNFINISHED_SHARE = 0.01
 # Smaller shares of a value are lost in the solver's rounding.
 ROUNDING = 1e-12
 
@@ -44,20 +48,59 @@ def _left_at_the_cut(product: Product, policy: Policy, values: Floats, length: i
 
 
 def cut_rule(
-    product: Product, objective: Objective, length: int, policy: Policy, values: Floats
+    product: Product,
+    objective: Objective,
+    length: int,
+    policy: Policy,
+    values: Floats,
+    is_deadline: bool,
 ) -> CutRule:
     """`policy` and `values` are the optimal ones."""
     weight = objective.discount**length
-    if not isinstance(objective, Discounted | TotalReward) or weight < ROUNDING:
+    if objective.horizon or weight < ROUNDING:
         return CutRule(np.zeros_like(values), values)
-    whole_remainder = CutRule(weight * values, values)
-    if not product.terminal.any():
-        return whole_remainder
+    if not is_deadline:
+        return CutRule(weight * values, values)
     left = _left_at_the_cut(product, policy, values, length)
-    finishes = product.initial.mean(left) <= UNFINISHED_SHARE * abs(product.initial.mean(values))
-    if finishes or isinstance(objective, TotalReward):
-        return CutRule(weight * values.clip(max=0), values - weight * left)
-    return whole_remainder
+    return CutRule(weight * values.clip(max=0), values - weight * left)
+
+
+class RemainingLoss:
+    """What a learner would lose against the optimum if it went on as it has been acting.
+
+    In each state it takes the actions as often as it did in the last stretch of steps that came
+    there. From a state where it has never acted, each step loses the mean gap of the last stretch.
+    """
+
+    def __init__(self, product: Product, discount: float, values: Floats, gaps: Floats) -> None:
+        gaps = np.where(product.available, gaps.reshape(product.rewards.shape), 0)
+        self._product, self._discount = dataclasses.replace(product, rewards=gaps), discount
+        worst = min(0.0, product.rewards[product.available].min()) / (1 - discount)
+        self._most = np.where(product.terminal, 0, values - worst).clip(min=0)
+        self._counted, self._policy = np.zeros((2, *product.rewards.shape))
+        self._loss: Floats | None = None
+
+    def by_state(self, visits: Ints) -> Floats:
+        """`visits` counts each (s, a) of the run so far. A call may end a stretch."""
+        stretch = visits.reshape(self._counted.shape) - self._counted
+        # A stretch has a step for each state, so that a large model is not solved too often.
+        if self._loss is None or stretch.sum() >= len(stretch):
+            self._counted += stretch
+            came = stretch.any(axis=1)
+            self._policy[came] = stretch[came] / stretch[came].sum(axis=1, keepdims=True)
+            self._loss = self._solved((stretch * self._product.rewards).sum() / stretch.sum())
+        return self._loss
+
+    def _solved(self, mean_gap: float) -> Floats:
+        discount, has_acted = self._discount, self._policy.any(axis=1)
+        loss = np.where(has_acted, 0, self._most.clip(max=mean_gap / (1 - discount)))
+        chain, gaps = under(self._product, self._policy)
+        chain = chain[has_acted]
+        losses = gaps[has_acted] + discount * (chain @ loss)
+        if losses.any():
+            leaving = chain @ (~has_acted).astype(float)
+            loss[has_acted] = chain_values(chain[:, has_acted], leaving, losses, discount)
+        return loss
 
 
 def credited_return(

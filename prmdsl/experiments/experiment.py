@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from prmdsl.experiments.cluster import run_on_cluster
-from prmdsl.experiments.cuts import ROUNDING, UNFINISHED_SHARE
+from prmdsl.experiments.cuts import ROUNDING
 from prmdsl.experiments.local import run_in_this_process, run_on_workers
 from prmdsl.experiments.problem import Problem, Settings
 from prmdsl.experiments.results import LearningResult
@@ -20,6 +20,8 @@ from prmdsl.model.model import Model
 from prmdsl.support.errors import InputError
 
 _PATIENCE_SECONDS, _LONG_SECONDS = 60, 600
+# The optimal policy counts as finishing if a cut leaves it at most this share of its value.
+_UNFINISHED_SHARE = 0.01
 
 
 def choose_learners(
@@ -45,7 +47,7 @@ def choose_learners(
 def _warn_of_a_short_limit(problem: Problem, settings: Settings) -> None:
     if limit := settings.limit(problem.objective):
         within = problem.product.initial.mean(problem.cut_rule(limit).benchmark)
-        if problem.optimum - within > UNFINISHED_SHARE * abs(problem.optimum) + ROUNDING:
+        if problem.optimum - within > _UNFINISHED_SHARE * abs(problem.optimum) + ROUNDING:
             warnings.warn(
                 f"in episodes of {limit:,} steps the optimal policy earns only {within:.4g} of its "
                 f"value {problem.optimum:.4g}. Regret is measured against that, so a hastier "

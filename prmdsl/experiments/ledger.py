@@ -3,9 +3,10 @@
 import numpy as np
 
 from prmdsl.compiler.transition_tables import ProductTransitions
+from prmdsl.experiments.cuts import RemainingLoss
 from prmdsl.experiments.problem import Problem
 from prmdsl.language.ir.objectives import FiniteHorizon, TotalReward
-from prmdsl.simulation.episodes import EpisodeSplitter
+from prmdsl.simulation.episodes import EpisodeSplitter, cut_matters
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.jit import kernel
 
@@ -48,6 +49,9 @@ class Ledger:
     def regret(self) -> float:
         return self.steps * self._problem.optimum - self.total_reward
 
+    def settle(self) -> None:
+        """Brings `regret` up to date."""
+
     def take_recent_reward(self) -> float:
         """The reward since the last call. After a huge penalty, the total has no digits for it."""
         recent, self._recent_reward = self._recent_reward, 0.0
@@ -73,10 +77,25 @@ class EpisodeLedger(Ledger):
         self._row, self._regret, self._cut_rule = transitions.row, 0.0, problem.cut_rule(length)
         discount = problem.objective.discount
         self._splitter = EpisodeSplitter(transitions, problem.product, discount, length)
+        self._remaining, self._weight = None, discount**length
+        # The states in which episodes were cut since the last settling.
+        self._cut_in: list[Ints] = []
+        is_limited = not problem.objective.horizon and cut_matters(discount, length)
+        if is_limited and not problem.limit_is_deadline:
+            self._remaining = RemainingLoss(
+                problem.product, discount, problem.values, problem.gaps[0]
+            )
 
     @property
     def regret(self) -> float:
         return self._regret
+
+    def settle(self) -> None:
+        if self._remaining and self._cut_in:
+            visits = np.bincount(self._row, self.counts, self._problem.product.rewards.size)
+            loss = self._remaining.by_state(visits)[np.concatenate(self._cut_in)]
+            self._regret += self._weight * float(loss.sum())
+            self._cut_in = []
 
     def enter(self, taken: Ints, counts: Ints, rewards: Floats) -> None:
         problem, gap_regret = self._problem, self.gap_regret
@@ -89,7 +108,10 @@ class EpisodeLedger(Ledger):
         if isinstance(problem.objective, FiniteHorizon):
             self.gap_regret = _add_in_order(gap_regret, problem.gaps[times, self._row[taken]])
             return
-        self.cut_episodes += len(last) - int(np.count_nonzero(problem.product.terminal[last]))
+        cut_in = last[~problem.product.terminal[last]]
+        self.cut_episodes += len(cut_in)
+        if self._remaining and len(cut_in):
+            self._cut_in.append(cut_in)
         if isinstance(problem.objective, TotalReward):
             # Stalling has no gap, so what a cut forfeits is charged as in the regret.
             gaps, forfeited = self._gaps[taken], problem.values[last].clip(min=0)

@@ -60,6 +60,11 @@ class Problem:
         """Whether the gaps are what an action loses."""
         return self.hidden is None or self.hidden.is_state_known
 
+    @property
+    def limit_is_deadline(self) -> bool:
+        """Whether a cut episode loses the rewards to come. See `cuts`."""
+        return self.objective.discount == 1 or not self.has_gaps
+
     def _as_policy(self, policy: Policy | Controller) -> tuple[Product, Policy]:
         """A controller is a policy on the product of the model and its memory."""
         if not isinstance(policy, Controller):
@@ -88,7 +93,8 @@ class Problem:
 
     def cut_rule(self, length: int) -> CutRule:
         if length not in self._cut_rules:
-            rule = cut_rule(self.product, self.objective, length, self.policy, self.values)
+            optimal = self.policy, self.values
+            rule = cut_rule(self.product, self.objective, length, *optimal, self.limit_is_deadline)
             if self.hidden and not self.has_gaps:
                 rule = self._against_controller(self.hidden, rule, length)
             self._cut_rules[length] = rule

@@ -87,6 +87,10 @@ def _regret_columns(run: LearningResult) -> list[_Column]:
     return [regret, *gaps, _estimated("regret_per_episode", "")]
 
 
+def _has_deadline(run: LearningResult) -> bool:
+    return run.discount == 1 or run.gap_regret is None
+
+
 def _columns(run: LearningResult) -> list[_Column]:
     columns = [_Column("learner", lambda runs: runs[0].algorithm), *_regret_columns(run)]
     if run.task_episodes is not None:
@@ -98,8 +102,8 @@ def _columns(run: LearningResult) -> list[_Column]:
         )
     if run.episode_limit is not None:
         legend = "Cut counts the episodes that the limit ended."
-        if run.discount != 1 and cut_matters(run.discount or 0, run.episode_limit):
-            legend += " Regret may credit them with the optimum's remainder."
+        if cut_matters(run.discount or 0, run.episode_limit) and not _has_deadline(run):
+            legend += " Regret takes them to go on as the learner was acting."
         columns.append(_averaged("cut", "cut_episodes", legend=legend))
     guess = (
         f"Best guess rates the data, not the learner: it is the {run.measure} of a policy planned "
@@ -162,9 +166,12 @@ def _many_cut(algorithm: str, runs: Runs) -> str | None:
     limit = counted[0].episode_limit or EPISODE_LIMIT
     if not cut_matters(counted[0].discount or 0, limit):
         return None
+    doubt = "cannot show all that it would have lost later"
+    if not _has_deadline(counted[0]):
+        doubt = "assumes that it would have gone on as before"
     return (
         f"{algorithm}: {cut:,} of {finished:,} episodes were cut after {limit:,} steps, and its "
-        "regret cannot show all that it would have lost later; raise the episode limit"
+        f"regret {doubt}; raise the episode limit"
     )
 
 
@@ -214,8 +221,8 @@ def caveats(results: Runs) -> Iterator[str]:
         if old := sum(run.has_old_regret for run in runs):
             yield (
                 f"{algorithm}: {old} of {len(runs)} runs were saved under an earlier definition of "
-                "regret, which could overcharge an episode that the limit cut; do not compare them "
-                "with newer runs, but use a new folder to redo them"
+                "regret, which counted an episode that the limit cut in another way; do not "
+                "compare them with newer runs, but use a new folder to redo them"
             )
     if message := _mixed_code(results):
         yield message

@@ -10,10 +10,13 @@ import numpy as np
 from prmdsl.experiments.results import LearningResult, Provenance
 from prmdsl.experiments.tasks import Task
 from prmdsl.language.ir.objectives import EPISODE_LIMIT
+from prmdsl.simulation.episodes import cut_matters
 from prmdsl.support.errors import InputError
 from prmdsl.support.files import PathLike, read_json
 
 FORMAT = 3
+# A run without this key credited a cut, discounted episode by its last state alone.
+REGRET_DEFINITION = 2
 MANIFEST, RUNS = "experiment.json", "runs"
 CURVES = (
     *("checkpoints", "regret_curve", "gap_regret_curve"),
@@ -79,6 +82,15 @@ def _upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | added
 
 
+def _has_old_regret(saved: dict[str, Any]) -> bool:
+    if saved["cut_episodes"] is None:
+        return True
+    if saved.get("regret_definition") == REGRET_DEFINITION or not saved["cut_episodes"]:
+        return False
+    discount = saved["discount"]
+    return discount < 1 and cut_matters(discount, saved["settings"]["episode_limit"])
+
+
 def _result(saved: dict[str, Any]) -> LearningResult:
     measure, settings = "value" if "value" in saved else "gain", saved["settings"]
     unit = "episodes" if "episodes" in settings else "steps"
@@ -123,7 +135,7 @@ def _result(saved: dict[str, Any]) -> LearningResult:
         policy_curve=_optional(
             lambda points: np.array(points, float).reshape(-1, 2), saved.get("policy_curve")
         ),
-        has_old_regret=measure == "value" and saved["cut_episodes"] is None,
+        has_old_regret=measure == "value" and _has_old_regret(saved),
         hidden=bool(settings.get("hidden")),
         machine=_optional(str, saved.get("machine")),
     )

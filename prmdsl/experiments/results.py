@@ -112,7 +112,7 @@ class LearningResult(Summarised):
     episode_limit: int | None
     # Pairs of a checkpoint and the value of the learner's policy then, if that was traced.
     policy_curve: Floats | None = None
-    # Whether it was saved before format 3, when regret counted a cut episode in another way.
+    # Whether it was saved when regret counted a cut episode in another way.
     has_old_regret: bool = False
     hidden: bool = False
     machine: str | None = None

@@ -1,6 +1,7 @@
 """Runs a learner against the simulator, and measures its regret."""
 
 import contextlib
+import time
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -86,6 +87,7 @@ class _Run:
         self._spec, self._settings, self._number, self._done = spec, settings, number, 0
         self._empty = EmptyEpisodes(problem.product, self.generators[2].spawn(1)[0])
         self._empty_episodes = 0
+        self.settling_seconds = 0.0
         with self.learners_turn():
             self.driver = start_run(problem, self.transitions, spec, settings, self.generators)
 
@@ -118,6 +120,9 @@ class _Run:
                 with self.learners_turn():
                     self.driver.advance(UNLIMITED, end - before)
                 progress(ledger.episodes - before)
+        started = time.perf_counter()
+        ledger.settle()
+        self.settling_seconds += time.perf_counter() - started
         self._done, episodes = checkpoint, ledger.episodes + self._empty_episodes
         self.totals.append(
             _Totals(
@@ -150,7 +155,7 @@ def run_learner(
             run.advance_to(mark, progress)
             if curve:
                 curve.note(mark, run.driver.last_policy, run.generators[0])
-        seconds = clock() - (curve.seconds if curve else 0)
+        seconds = max(0.0, clock() - run.settling_seconds - (curve.seconds if curve else 0))
     learner, ledger = run.driver.learner, run.driver.ledger
     with run.learners_turn():
         policy = run.driver.last_policy()

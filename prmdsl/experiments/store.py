@@ -19,6 +19,7 @@ from prmdsl.experiments.result_files import (
     CURVES,
     FORMAT,
     MANIFEST,
+    REGRET_DEFINITION,
     RUNS,
     read_manifest,
     read_run,
@@ -161,7 +162,7 @@ class Store:
     def save(self, result: LearningResult) -> None:
         content = self._header | result.provenance._asdict() | result.figures()
         content |= {result.measure: result.optimum, "capped_plans": result.capped_plans}
-        content["discount"] = result.discount
+        content |= {"discount": result.discount, "regret_definition": REGRET_DEFINITION}
         if result.optimum_text != f"{result.optimum:.6g}":
             content["rounded_optimum"] = float(result.optimum_text)
         for key in CURVES:

@@ -8,9 +8,11 @@ from scipy import sparse
 from prmdsl.compiler.transition_tables import Product
 from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.policies import Deterministic
+from prmdsl.numerics.choices import Choices
 from prmdsl.numerics.progress import watched
 from prmdsl.numerics.refinement import Refinement
 from prmdsl.planning import finite_horizon
+from prmdsl.support.arrays import Floats
 
 # A discount this near 1 ranks policies as the gain or the total does, and is always well defined.
 _LARGEST_DISCOUNT = 1 - 1e-7
@@ -35,3 +37,13 @@ def best_policy(product: Product, objective: Objective) -> Deterministic:
         rewards = rewards - np.median(rewards)
     best = watched(lambda: Refinement(choices).refined(rewards, choices.best(rewards))).policy
     return product.actions_of(rows[best])
+
+
+def chain_values(
+    transitions: sparse.csr_array, leaving: Floats, rewards: Floats, discount: float
+) -> Floats:
+    """The discounted values of a chain, with no proof. `leaving` is what each row lacks of 1."""
+    states = np.arange(len(rewards))
+    transitions.sort_indices()
+    chain = Choices.of(transitions, states, 1 - discount + discount * leaving, discount)
+    return watched(lambda: Refinement(chain).refined(rewards, states)).values

@@ -98,6 +98,86 @@ def test_an_optimal_policy_has_no_regret_at_any_limit(objective, limit):
         assert_mean(increments(result, "gap_regret_curve"), 0)
 
 
+def cycles(seed, discount):
+    """Six states with sure moves, and an end. Most policies go round for ever."""
+    rng = np.random.default_rng(seed)
+    return prmdsl.from_arrays(
+        np.eye(7)[rng.integers(7, size=(7, 3))],
+        rng.uniform(-1, 1.5, (7, 3)) * rng.choice([0, 1, 300], (7, 3), p=[0.2, 0.7, 0.1]),
+        terminal=np.arange(7) == 6,
+        text=f"discount {discount}",
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*not numbered as your")
+@pytest.mark.parametrize(("limit", "discount"), [(6, 0.9), (14, 0.9995), (200, 0.999)])
+def test_under_a_discount_a_cut_policy_loses_exactly_its_value(limit, discount):
+    cut = 0
+    for seed in range(5):
+        model = cycles(seed, discount)
+        policies = np.random.default_rng(seed).integers(3, size=(3, len(model.product.terminal)))
+        for policy in (prmdsl.solve(model).policy, *policies):
+            result = prmdsl.learn(model, following(policy), episodes=2, episode_limit=limit)
+            loss = result.value - prmdsl.policy_value(model, policy)
+            assert result.regret_per_episode == pytest.approx(loss, rel=1e-8, abs=1e-5)
+            cut += result.cut_episodes
+    assert cut >= 20
+
+
+@pytest.mark.parametrize("limit", [1, 14, 15, 1000])
+def test_idling_ranks_last_though_it_is_cut_where_the_best_policy_is(limit):
+    model = prmdsl.loads("""
+        observations here, out
+        actions work, cash, idle
+        transitions {
+          on cash -> out
+          on any -> stay
+        }
+        reward 1 if work else 600 if cash else 0
+        terminal out
+        discount 0.9995
+    """)
+    runs = [prmdsl.learn(model, following([a]), episodes=2, episode_limit=limit) for a in range(3)]
+    assert [run.regret_per_episode for run in runs] == pytest.approx([0, 1400, 2000], abs=1e-6)
+
+
+@pytest.mark.parametrize("limit", [2, 8])
+def test_with_no_discount_the_limit_is_a_deadline_that_spares_no_cost(limit):
+    for seed in range(2):
+        model = random_task(seed)
+        product, best = model.product, prmdsl.solve(model)
+
+        def score(policy, product=product, best=best):
+            rows, values = 2 * np.arange(5) + policy, best.values.clip(max=0)
+            for _ in range(limit):
+                values = product.rewards.ravel()[rows] + product.transitions[rows] @ values
+            return product.start_distribution @ values
+
+        policy = np.random.default_rng(seed).integers(2, size=5)
+        result = prmdsl.learn(model, following(policy), episodes=3000, episode_limit=limit)
+        for curve in ("regret_curve", "gap_regret_curve"):
+            assert_mean(increments(result, curve), score(best.policy) - score(policy))
+
+
+def test_a_cut_policy_with_random_moves_and_actions_loses_its_value():
+    model = random_task(1, discount=0.99)
+    result = prmdsl.learn(model, "q-learning(epsilon=1)", episodes=30_000, episode_limit=3)
+    assert result.cut_episodes > 10_000
+    assert_mean(increments(result), result.value - prmdsl.policy_value(model, "random"))
+
+
+def test_a_policy_that_is_cut_on_new_ground_goes_on_losing_as_before():
+    model = prmdsl.loads("""
+        observations x: 0..50
+        actions work, stroll
+        transitions { on any -> x = min(x + 1, 50) }
+        reward 1 if work else 0.25
+        discount 0.99
+    """)
+    runs = [prmdsl.learn(model, following([a]), episodes=2, episode_limit=5) for a in range(2)]
+    assert [run.regret_per_episode for run in runs] == pytest.approx([0, 75], abs=1e-6)
+
+
 @pytest.mark.parametrize("reward", [1, -1])
 def test_a_cut_episode_is_credited_with_its_discounted_remainder(reward):
     text = f"observations here\nactions go\ntransitions {{ on go -> stay }}\nreward {reward}"
@@ -246,8 +326,18 @@ def test_saved_results_of_every_format_resume_and_plot(sample, model, learner, b
     )
     assert (old.keys(), path.read_text()) == (new.keys(), saved)
     for text in (resumed.stderr, (tmp_path / "mixed.svg").read_text()):
-        assert ("earlier definition of regret" in text) == (sample == "results-2-cut")
+        assert ("earlier definition of regret" in text) == (
+            sample in ("results-2-cut", "results-3")
+        )
     prmdsl.load_policy(prmdsl.load(SAMPLES / model), folder / f"runs/{learner}-1.json")
+
+
+def test_a_new_run_with_cuts_is_not_taken_for_an_old_one(tmp_path):
+    command = "learn", SAMPLES / "model-3.prm", "-a", "q-learning", "--episodes", 6
+    for _ in range(2):
+        warned = invoke(*command, "--episode-limit", 3, "--out", tmp_path, "--jobs", 1).stderr
+        assert "would have gone on as before" in warned
+        assert "earlier definition" not in warned
 
 
 def test_the_reward_curve_of_an_old_run_is_worked_out_from_its_regret(tmp_path):
