@@ -35,6 +35,7 @@ class BeliefLearner:
         self.beliefs = Beliefs(signalling(table, structure.labels, noise), size)
         self._planner = Planner(self.world, self.beliefs.grid.machine(), structure.objective, True)
         self._next_plan = self._next_refinement = 0
+        self._followed_since = self.world.steps
 
     def _plan(self, planner: Planner) -> None:
         planner.plan(self._changed)
@@ -45,7 +46,8 @@ class BeliefLearner:
     def _plan_on_beliefs(self) -> None:
         structure, steps = self._structure, self.world.steps
         if steps >= self._next_refinement:
-            self._next_refinement = steps + min(4 * _SOON + steps // 100, _LATEST)
+            age = steps - self._followed_since
+            self._next_refinement = steps + min(4 * _SOON + age // 100, _LATEST)
             if (like := self.beliefs.refine()) is not None:
                 self._planner.grow(self.beliefs.grid.machine(), like)
         if isinstance(structure.objective, TotalReward):

@@ -27,6 +27,8 @@ _AVERAGE_DISCOUNT = 1 - 1e-5
 # For the average reward a sweep moves the values only part of the way, which damps a period.
 _DAMPING = 0.75
 _TOLERANCE = 1e-5
+# Of t steps, so many times sqrt(t) may look for a rare outcome in a world that seems deterministic.
+_SEARCH = 5
 # The products that a step pays for, and those that a new machine gets at once.
 _WORK_OF_A_STEP, _FIRST_WORK = 20_000, 20_000_000
 
@@ -52,6 +54,15 @@ class _Tables(NamedTuple):
     # The growth of the values in a sweep, for the average reward; and three scratch rows by q.
     gain: Floats
     scratch: Floats
+
+
+class _Bonus(NamedTuple):
+    """`weight_if_sure` is for a pair with one outcome in `enough_visits`."""
+
+    weight: float
+    weight_if_sure: float
+    enough_visits: float
+    ceiling: float
 
 
 class _Arrivals(NamedTuple):
@@ -104,8 +115,7 @@ def _back_up(
     arrivals: _Arrivals,
     stage: int,
     o: int,
-    weight: float,
-    ceiling: float,
+    bonus: _Bonus,
 ) -> None:
     """Leaves the new values in `scratch[0]`, and sets the policy."""
     best, mean, square = tables.scratch[0], tables.scratch[1], tables.scratch[2]
@@ -124,13 +134,16 @@ def _back_up(
             for q in range(len(best)):
                 mean[q] += share * values[q]
                 square[q] += share * values[q] * values[q]
+        weight = bonus.weight
+        if visits >= bonus.enough_visits and counts.size[pair] == 1:
+            weight = bonus.weight_if_sure
         unseen = weight / (visits + weight) if visits else 1.0
         for q in range(len(best)):
-            room = min(tops[q], ceiling - paid) - mean[q]
+            room = min(tops[q], bonus.ceiling - paid) - mean[q]
             if visits:
                 room = max(room, 0.0)
-            bonus = math.sqrt(unseen * max(square[q] - mean[q] * mean[q], 0.0))
-            value = paid + mean[q] + min(bonus + unseen * room, room)
+            spread = math.sqrt(unseen * max(square[q] - mean[q] * mean[q], 0.0))
+            value = paid + mean[q] + min(spread + unseen * room, room)
             if value > best[q]:
                 best[q], policy[q] = value, a
 
@@ -144,11 +157,10 @@ def _plan(
     sweeps: int,
     is_average: bool,
     discount: float,
-    weight: float,
-    ceiling: float,
+    bonus_fields: Fields,
 ) -> tuple[int, bool]:
     """Sweeps, or backs up the observation `only`. Returns the sweeps, and if they have settled."""
-    tables, counts = _Tables(*table_fields), Counts(*count_fields)
+    tables, counts, bonus = _Tables(*table_fields), Counts(*count_fields), _Bonus(*bonus_fields)
     arrivals, (stages, observations, states) = _Arrivals(*arrival_fields), tables.policy.shape
     first, stop = (0, observations) if only < 0 else (only, only + 1)
     actions, has_horizon = tables.available.shape[1], len(tables.values) > stages
@@ -165,7 +177,7 @@ def _plan(
                     for entry in entries(counts, pair):
                         _value_arrival(tables, arrivals, counts.outcome[entry], discount, later)
             for o in range(first, stop):
-                _back_up(tables, counts, arrivals, stage, o, weight, ceiling)
+                _back_up(tables, counts, arrivals, stage, o, bonus)
                 for q in range(states):
                     if not tables.terminal[q] and tables.scratch[0, q] > -math.inf:
                         residual = tables.scratch[0, q] - now[o, q] - tables.gain[0]
@@ -244,11 +256,15 @@ class Planner:
             return self._objective.discount
         return min(self._objective.discount, 1 - 1 / (100 + 2 * math.sqrt(self._world.steps)))
 
-    def _weight(self) -> float:
-        """A world that seldom varies needs less at first, but a rare outcome may be anywhere."""
-        visits = self._world.steps / self._pairs
-        full = math.log1p(visits / 10) / 2
-        return min(full, max(3 * self._world.randomness * full, 0.02 * math.sqrt(visits)))
+    def _bonus(self) -> _Bonus:
+        """A pair that has always had one outcome is doubted as much as the world is random.
+
+        A rare outcome may be anywhere, so the visits that this takes grow without bound.
+        """
+        steps, pairs = self._world.steps, self._pairs
+        weight = math.log1p(steps / pairs / 10) / 2
+        enough = 1 + math.log1p(steps / pairs) + _SEARCH * math.sqrt(steps) / pairs
+        return _Bonus(weight, min(3 * self._world.randomness, 1) * weight, enough, self.ceiling)
 
     def _run(self, only: int, sweeps: int) -> tuple[int, bool]:
         world = self._world
@@ -264,8 +280,7 @@ class Planner:
             sweeps,
             not self._objective.episodic,
             self._discount(),
-            self._weight(),
-            self.ceiling,
+            tuple(self._bonus()),
         )
 
     def plan(self, changed: int | None = None) -> None:
