@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from prmdsl.compiler.transition_tables import World
+from prmdsl.learners.hidden.belief_prm import BeliefLearner
+from prmdsl.learners.hidden.beliefs import Signalling
 from prmdsl.learners.protocol import LabelController
 from prmdsl.model.controller import Alphabet, Controller
 from prmdsl.model.knowledge.hidden_structure import KnownMachine
 from prmdsl.model.step_policy import StepPolicy
 from prmdsl.numerics.beliefs.process import Memory
+from prmdsl.planning.hidden.estimated import best_controller
 from prmdsl.support.arrays import Ints, distinct_rows, members, owners
 
 
@@ -36,6 +39,28 @@ class Hidden:
         memory = Memory(np.zeros((1, labels), np.int64), 0)
         policy = StepPolicy.of(np.reshape(actions, (-1, self.structure.observations)))
         return self.in_world(world, LabelController(((),) * labels, memory, policy))
+
+    def planned(self, world: World, learner: BeliefLearner, signals: Signalling) -> Controller:
+        """The best controller for one of the learner's machines, on the world that it counted."""
+        estimate, objective = learner.world.estimate(), self.structure.objective
+        memory, policy = best_controller(estimate, signals.machine, objective)
+        return self.in_world(world, LabelController(signals.cuts, memory, policy))
+
+    def last_policy(self, world: World, learner: BeliefLearner) -> Controller | None:
+        """What the learner would follow if it stopped exploring.
+
+        Its optimistic plan is good only until the next count, and its exact belief needs an
+        infinite memory, so no controller states what it does from step to step.
+        """
+        return (
+            self.planned(world, learner, learner.beliefs.signals) if learner.world.steps else None
+        )
+
+    def best_guess(self, world: World, learner: object) -> Controller | None:
+        """A learner that has no machine has no best guess."""
+        if not isinstance(learner, BeliefLearner) or not learner.world.steps:
+            return None
+        return self.planned(world, learner, learner.final_machine())
 
     def in_world(self, world: World, learned: LabelController) -> Controller:
         """The same controller, reading the steps that the world can make and their whole reward."""

@@ -1,4 +1,4 @@
-"""What a learner is given when the machine's state is hidden. docs/hidden.md lists it."""
+"""What a learner is given when the machine's state is hidden. docs/own-learner.md lists it."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.knowledge.label_table import LabelTable
 from prmdsl.model.knowledge.structure import (
     GivenDetails,
+    HasObjective,
     Knowledge,
     Structure,
     draw_machine_state,
@@ -39,7 +40,7 @@ class MachineTable(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class HiddenStructure:
+class HiddenStructure(HasObjective):
     """The world's counts and labels, the objective, and the range of rewards."""
 
     observations: int
@@ -71,18 +72,6 @@ class HiddenStructure:
     @property
     def labels(self) -> int:
         return len(self.label_names)
-
-    @property
-    def discount(self) -> float:
-        return self.objective.discount
-
-    @property
-    def horizon(self) -> int | None:
-        return self.objective.horizon
-
-    @property
-    def episodic(self) -> bool:
-        return self.objective.episodic
 
     def label(self, o: Index, a: Index, next_o: Index) -> Index:
         """The label of a step, whether or not the world can make that step."""

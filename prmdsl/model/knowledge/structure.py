@@ -101,8 +101,26 @@ class GivenDetails(NamedTuple):
     rule_structure: RuleStructure | None
 
 
+class HasObjective:
+    """Shows a learner the objective's parts as attributes of its structure."""
+
+    objective: Objective
+
+    @property
+    def discount(self) -> float:
+        return self.objective.discount
+
+    @property
+    def horizon(self) -> int | None:
+        return self.objective.horizon
+
+    @property
+    def episodic(self) -> bool:
+        return self.objective.episodic
+
+
 @dataclass(frozen=True, eq=False)
-class Structure:
+class Structure(HasObjective):
     """What a learner knows of a model before its first step. It is `model.structure`.
 
     `q` is a machine state, `o` an observation, `a` an action and `s` a product state.
@@ -183,18 +201,6 @@ class Structure:
     @property
     def relevant(self) -> Mask:
         return self.labelling.relevant
-
-    @property
-    def discount(self) -> float:
-        return self.objective.discount
-
-    @property
-    def horizon(self) -> int | None:
-        return self.objective.horizon
-
-    @property
-    def episodic(self) -> bool:
-        return self.objective.episodic
 
     @functools.cached_property
     def terminal(self) -> Mask:
