@@ -235,8 +235,9 @@ class _Request(NamedTuple):
                 if self.cluster is None:
                     import_the_runner()
                 model = source.load(must_communicate=True)
-                is_small = model.product.transitions.nnz * (model.horizon or 1) <= _QUICK_ENTRIES
-                workers = stack.enter_context(started_workers(0 if is_small else processes))
+                workers = stack.enter_context(
+                    started_workers(0 if self._is_quick_on(model) else processes)
+                )
             stack.enter_context(_printing_to_stderr())
             return model.name, *self._run_on(workers, model, out)
 
@@ -248,6 +249,18 @@ class _Request(NamedTuple):
         is_built_in = all(name.partition("(")[0] in LEARNERS for name in self.algorithms)
         most = _QUICK_STEPS // 30 if self.settings["hidden"] else _QUICK_STEPS  # Steps in Python.
         return self.jobs is None and is_built_in and tasks * steps <= most
+
+    def _is_quick_on(self, model: "Model") -> bool:
+        """After installing, workers pay on a small model too, as each compiles its own learner."""
+        from prmdsl.experiments.problem import Settings
+        from prmdsl.support import kernel_cache
+
+        if model.product.transitions.nnz * (model.horizon or 1) > _QUICK_ENTRIES:
+            return False
+        is_light = (
+            Settings(**self.settings).checked().is_light(model.program.objective, model.product)
+        )
+        return is_light or not kernel_cache.is_new()
 
     def _open_store(
         self, model: "Model", settings: "Settings", learners: "list[LearnerSpec]", out: str | None

@@ -26,6 +26,8 @@ from prmdsl.support.arrays import Floats
 from prmdsl.support.errors import InputError, checked_delta, checked_seed, whole_number
 
 DEFAULT_STEPS = 10**6
+# Python can take this many steps, or plan a run on this many pairs (s, a), in well under a second.
+_FEW_STEPS, _FEW_PAIRS = 5000, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +199,16 @@ class Settings:
     def limit(self, objective: Objective) -> int | None:
         """The episode limit with its default filled in, or None if the objective has none."""
         return None if objective.horizon else objective.episode_length(self.episode_limit)
+
+    def is_light(self, objective: Objective, product: Product) -> bool:
+        """Whether a run may be done sooner than its learner could be compiled.
+
+        For the average reward most learners only plan, and their plans get rare as a run goes on.
+        """
+        steps = self.steps or 10 * self.budget
+        return steps <= _FEW_STEPS or (
+            not objective.episodic and product.rewards.size <= _FEW_PAIRS
+        )
 
     def as_json(self, objective: Objective) -> dict[str, Any]:
         """`episode_limit`, `episodes` and `hidden` are there only where they apply."""

@@ -30,6 +30,7 @@ from prmdsl.model.policies import Policy
 from prmdsl.simulation.starts import EmptyEpisodes
 from prmdsl.support.arrays import Ints
 from prmdsl.support.errors import whole_number
+from prmdsl.support.interpreting import interpreting
 from prmdsl.support.stopwatch import stopwatch
 
 
@@ -149,7 +150,8 @@ def run_learner(
     if length := objective.episode_length(settings.episode_limit):
         problem.cut_rule(length)  # All runs share this work, so it is not timed.
         curve = PolicyCurve(problem, length, marks) if traces_policy else None
-    with stopwatch(on_compile) as clock:
+    is_light = settings.is_light(objective, problem.product)
+    with stopwatch(on_compile) as clock, interpreting(is_light):
         run = _Run(problem, spec, settings, number)
         for mark in marks.tolist():
             run.advance_to(mark, progress)

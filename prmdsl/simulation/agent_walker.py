@@ -9,7 +9,8 @@ from prmdsl.simulation.sampling import BLOCK, Dynamics, draw_start, draw_transit
 from prmdsl.support.agents import DIVERGED, PAUSE, Agent, act, observe
 from prmdsl.support.arrays import Floats, Ints, Mask, distinct_rows
 from prmdsl.support.errors import PrmdslError
-from prmdsl.support.jit import Fields, kernel
+from prmdsl.support.interpreting import check_time
+from prmdsl.support.jit import Fields, lazy_kernel
 
 _REWARDS_DRAWN_AHEAD, _SMALLEST_POOL = 2**20, 8
 
@@ -25,7 +26,7 @@ class _RewardPools(NamedTuple):
     is_random: Mask
 
 
-@kernel
+@lazy_kernel
 def _walk(
     dynamics_fields: Fields,
     pool_fields: Fields,
@@ -45,6 +46,7 @@ def _walk(
     """
     dynamics, pools = Dynamics(*dynamics_fields), _RewardPools(*pool_fields)
     for step in range(uniforms.shape[0]):
+        check_time()
         action = act(agent, state, time, uniforms[step, 0])
         if action < 0:
             return step, state, time, episodes, action
@@ -112,7 +114,7 @@ class AgentWalker:
             if self._length:
                 self._uniforms[:, 2] = self._transition_rng.random(BLOCK)
         uniforms, pools = self._uniforms[:steps], self._pools
-        taken, rewards = self._taken, self._rewards
+        taken, rewards = self._taken[:steps], self._rewards[:steps]
         done, self._state, self._time, left, answer = _walk(
             self._dynamics,
             tuple(pools),

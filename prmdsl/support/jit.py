@@ -9,7 +9,8 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload, register_jitable
 
-from prmdsl.support.kernel_cache import compile_once
+from prmdsl.support.interpreting import Interpreter, kinds, may_interpret
+from prmdsl.support.kernel_cache import compile_once, is_cached
 from prmdsl.support.numba_pipeline import HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -48,6 +49,14 @@ def natural(index: int) -> int:
     return int(index) & (2**48 - 1)
 
 
+def _signature(function: Callable[..., Any], given: tuple[Any, ...]) -> tuple[Any, ...]:
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(
+        numba.float64 if parameter.annotation is float else argument
+        for argument, parameter in zip(given, parameters, strict=True)
+    )
+
+
 def kernel(function: Function) -> Function:
     """Compiles, or loads from the cache, on the first call with each set of argument types.
 
@@ -55,18 +64,13 @@ def kernel(function: Function) -> Function:
     """
     if numba.config.DISABLE_JIT:
         return function
-    wants_float = [p.annotation is float for p in inspect.signature(function).parameters.values()]
     # A dispatcher that may still compile demands an exact match, and calls `compile` without one.
     dispatcher = numba.njit(function)
 
     def compile_for(given: tuple[Any, ...]) -> Any:
-        signature = tuple(
-            numba.float64 if is_float else argument
-            for argument, is_float in zip(given, wants_float, strict=True)
-        )
         with global_compiler_lock:
             if given not in dispatcher.overloads:
-                result = compile_once(function, signature, _CALLED)
+                result = compile_once(function, _signature(function, given), _CALLED)
                 # Filed under the given types, so that the next such call finds it at once.
                 filed = result._replace(signature=result.signature.replace(args=given))
                 dispatcher.add_overload(filed)
@@ -77,5 +81,29 @@ def kernel(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:  # A plain function, which pickles by its name.
         return dispatcher(*arguments)
+
+    return cast(Function, call)
+
+
+def lazy_kernel(function: Function) -> Function:
+    """A kernel that is so slow to compile that a short run is better off `interpreting` it.
+
+    It must call `check_time` in its loops, and compute the same in Python to the last bit.
+    """
+    compiled = kernel(function)
+    if numba.config.DISABLE_JIT or numba.config.BOUNDSCHECK:
+        return compiled
+    runners: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not may_interpret():
+            return compiled(*arguments)
+        if (key := kinds(arguments)) not in runners:
+            with global_compiler_lock:
+                signature = _signature(function, tuple(map(numba.typeof, arguments)))
+                is_ready = is_cached(function, signature, _CALLED)
+            runners[key] = compiled if is_ready else Interpreter(function, compiled)
+        return runners[key](*arguments)
 
     return cast(Function, call)

@@ -30,12 +30,24 @@ Options = dict[str, Any]
 _SETTING_LOCK = threading.Lock()
 
 
+def _folder() -> Path:
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir(), "prmdsl")
+
+
+def is_new() -> bool:
+    """Whether no kernel has ever been cached."""
+    return not os.path.exists(_folder())
+
+
 def _archive(function: Callable[..., Any], signature: tuple[Any, ...], options: Options) -> Path:
     versions = sys.version, numba.__version__, np.__version__
     facts = source_hash(function, signature), options, versions, numba.config.BOUNDSCHECK
     digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
-    return Path(root, "prmdsl", f"{function.__name__}-{digest}.zip")
+    return _folder() / f"{function.__name__}-{digest}.zip"
+
+
+def is_cached(function: Callable[..., Any], signature: tuple[Any, ...], options: Options) -> bool:
+    return os.path.exists(_archive(function, signature, options))
 
 
 def _unpack(archive: Path, folder: str) -> None:

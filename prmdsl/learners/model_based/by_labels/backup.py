@@ -23,10 +23,11 @@ from prmdsl.learners.model_based.extended_value_iteration import (
 )
 from prmdsl.learners.model_based.value_vectors import Values, find_top, new_values, rank
 from prmdsl.support.arrays import Array, Floats, Ints, owners, unsigned
-from prmdsl.support.jit import Fields, kernel, natural
+from prmdsl.support.interpreting import check_time
+from prmdsl.support.jit import Fields, lazy_kernel, natural
 
 
-@kernel
+@lazy_kernel
 def _sweep(
     optimism: Optimism,
     fields: Fields,
@@ -62,6 +63,7 @@ def _sweep(
             enter(optimism, work, context, tops)
             context_top[context] = tops[1]
             for index in range(order.context_start[context], order.context_start[context + 1]):
+                check_time()
                 reward = order.reward[order.pair_reward_dist[index]]
                 action_values[order.pair[index]] = reward + action_value(
                     optimism, work, natural(order.pair_dist[index])

@@ -22,7 +22,8 @@ from prmdsl.numerics.choices import Choices
 from prmdsl.numerics.inexact_policy_iteration import InexactPolicyIteration
 from prmdsl.support.arrays import Array, Floats, Ints, unsigned
 from prmdsl.support.errors import ConvergenceError
-from prmdsl.support.jit import Fields, helper, kernel, natural
+from prmdsl.support.interpreting import check_time
+from prmdsl.support.jit import Fields, helper, kernel, lazy_kernel, natural
 
 # A plan first turns to policy iteration after this many sweeps or backups, whichever is more.
 _SWEEPS_BEFORE_SOLVE, _BACKUPS_BEFORE_SOLVE = 4, 10**5
@@ -85,6 +86,7 @@ def _back_up(
 ) -> None:
     actions = len(work.action_values) // len(work.states)
     for index, state in enumerate(work.states):
+        check_time()
         for action in range(actions):
             pair = natural(state * actions + action)
             first_branch, end_branch = work.first_branch[pair], work.first_branch[pair + 1]
@@ -115,7 +117,7 @@ def _back_up(
                 work.action_values[natural(index * actions + action)] = value
 
 
-@kernel
+@lazy_kernel
 def _sweep(
     sets: Mixture,
     count_fields: Fields,

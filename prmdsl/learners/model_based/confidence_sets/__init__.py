@@ -5,7 +5,8 @@ from typing import Protocol, Self
 from prmdsl.learners.model_based.counts import Counts
 from prmdsl.learners.model_based.value_vectors import Scratch, Values
 from prmdsl.support.arrays import Ints
-from prmdsl.support.jit import Fields, by_class, kernel
+from prmdsl.support.interpreting import check_time
+from prmdsl.support.jit import Fields, by_class, lazy_kernel
 
 
 class Sets(Protocol):
@@ -46,12 +47,13 @@ def maximum(
     return sets.maximum(counts, dist, values, vector, scratch)
 
 
-@kernel
+@lazy_kernel
 def refit(sets: Sets, fields: Fields, fitted_visits: Ints) -> bool:
     """Fits the distributions that have new visits, and returns whether a set may have changed."""
     counts, changed = Counts(*fields), False
     for dist in range(len(fitted_visits)):
         if counts.visits[dist] != fitted_visits[dist] and not counts.exact[dist]:
+            check_time()
             changed |= fit(sets, counts, dist)
             fitted_visits[dist] = counts.visits[dist]
     return changed

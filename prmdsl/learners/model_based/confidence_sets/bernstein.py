@@ -17,6 +17,7 @@ from prmdsl.support.jit import helper
 
 # The ratio of the peeling argument, as the paper has it.
 _ETA = 1.12
+_SQUARED_LOG_ETA = math.log(_ETA) ** 2
 
 
 class Bernstein(NamedTuple):
@@ -45,7 +46,7 @@ class Bernstein(NamedTuple):
 
     def fit(self, counts: Counts, dist: int) -> bool:
         n = counts.visits[dist]
-        peeling = math.log(n + 1) * math.log(_ETA * n) / math.log(_ETA) ** 2
+        peeling = math.log(n + 1) * math.log(_ETA * n) / _SQUARED_LOG_ETA
         b = _ETA * (math.log(2 * counts.possible[dist] * peeling) + counts.log_inverse_delta[dist])
         fill_frequencies(counts, dist)
         self.unseen[dist] = _upper_end(0.0, b / n)

@@ -28,6 +28,7 @@ from prmdsl.learners.model_based.confidence_sets.kl_ball import (
     list_observed,
     pole_of,
 )
+from prmdsl.learners.model_based.confidence_sets.log_gamma import log_gamma
 from prmdsl.learners.model_based.counts import Counts, entries
 from prmdsl.learners.model_based.value_vectors import Scratch, Values
 from prmdsl.support.arrays import Floats, Ints
@@ -72,11 +73,11 @@ class KL(NamedTuple):
             (1 + capped) * K * (K + 1) * m / (m + 1)
         )
         N = n - K
-        N_radius = log_inverse_e - math.lgamma(K + 1) - math.lgamma(K) + math.lgamma(n + K)
+        N_radius = log_inverse_e - 2 * log_gamma(float(K)) - math.log(K) + log_gamma(float(n + K))
         for entry in entries(counts, dist):
             count = counts.times[entry]
             counts.weight[entry] = (count - 1) / max(N, 1)
-            N_radius -= math.lgamma(count + 1)
+            N_radius -= log_gamma(count + 1.0)
             if count > 1:
                 N_radius += (count - 1) * math.log(counts.weight[entry])
             else:

@@ -52,7 +52,8 @@ def list_observed(counts: Counts, dist: int, value: Floats, scratch: Scratch) ->
             best, worst = max(best, own), min(worst, own)
     variance = 0.0
     for index in range(size):
-        variance += scratch.mass[index] * (scratch.value[index] - mean) ** 2
+        deviation = scratch.value[index] - mean
+        variance += scratch.mass[index] * (deviation * deviation)
     return Observed(size, mean, variance, best, worst)
 
 

@@ -18,10 +18,13 @@ from prmdsl.learners.model_based.confidence_sets.kl_ball import (
     list_observed,
     pole_of,
 )
+from prmdsl.learners.model_based.confidence_sets.log_gamma import log_gamma
 from prmdsl.learners.model_based.counts import Counts, entries, fill_frequencies
 from prmdsl.learners.model_based.value_vectors import Scratch, Values
 from prmdsl.support.arrays import Floats
 from prmdsl.support.jit import helper
+
+_LOG_GAMMA_OF_HALF = math.lgamma(0.5)
 
 
 class Mixture(NamedTuple):
@@ -40,10 +43,10 @@ class Mixture(NamedTuple):
     def fit(self, counts: Counts, dist: int) -> bool:
         fill_frequencies(counts, dist)
         n, prior = counts.visits[dist], counts.possible[dist] / 2
-        bound = counts.log_inverse_delta[dist] + math.lgamma(n + prior) - math.lgamma(prior)
+        bound = counts.log_inverse_delta[dist] + log_gamma(n + prior) - log_gamma(prior)
         for entry in entries(counts, dist):
             count = counts.times[entry]
-            bound += count * math.log(count / n) - math.lgamma(count + 0.5) + math.lgamma(0.5)
+            bound += count * math.log(count / n) - log_gamma(count + 0.5) + _LOG_GAMMA_OF_HALF
         self.radius[dist] = bound / n
         return True
 
