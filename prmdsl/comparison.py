@@ -98,6 +98,7 @@ def compare(
     out: PathLike | None = None,
     episodes: int | None = None,
     hidden: bool = False,
+    gap: float | None = None,
 ) -> Comparison:
     """Runs several learners several times on a model, as the `learn` command does.
 
@@ -120,6 +121,7 @@ def compare(
         episodes: For a return, the length of each run in episodes, in place of `steps`.
         hidden: Whether the learners never see the machine's state. Regret is then against the
             controller of `solve(model, hidden=True)`.
+        gap: With `hidden`, the `gap` with which that controller is sought. The default is 1e-3.
 
     Returns:
         The runs, which print as a table, and have `rows` and `plot`.
@@ -143,7 +145,7 @@ def compare(
         [('q-learning', 100), ('q-learning(rate=1)', 100)]
     """
     require_model(model)
-    settings = Settings(steps, seed, delta, unknown_rewards, episode_limit, episodes, hidden)
+    settings = Settings(steps, seed, delta, unknown_rewards, episode_limit, episodes, hidden, gap)
     settings = settings.checked()
     runs, jobs = whole_number("runs", runs, 1), whole_number("jobs", jobs, 1)
     given = [algorithms] if isinstance(algorithms, str) or callable(algorithms) else algorithms

@@ -51,22 +51,11 @@ def check(source: ModelFile, strict: bool, as_json: bool) -> None:
         raise click.exceptions.Exit(1)
 
 
-def _gap(text: str) -> float:
-    from prmdsl.planning.solving import checked_gap
-
-    return checked_gap(float(text))
-
-
 @click.command()
 @options.takes_model
 @click.option("--save-policy", type=options.PATH, metavar="FILE", help="Write an optimal policy.")
 @options.hidden
-@click.option(
-    "--gap",
-    type=options.Checked("gap", _gap),
-    metavar="G",
-    help="With --hidden, the relative width of the bounds to aim for.  [default: 1e-3]",
-)
+@options.gap
 @options.table
 @options.sweep_plot
 @options.as_json

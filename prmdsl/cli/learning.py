@@ -69,6 +69,7 @@ _LEARNER_HELP += f"  {MEMORYLESS:19} baseline, with no memory"
 @options.delta
 @click.option("--unknown-rewards", is_flag=True, help="Learn the mean rewards too.")
 @options.hidden
+@options.gap
 @options.episode_limit
 @options.seed
 @click.option("--jobs", type=options.count(1, 4096), help="Worker processes.  [default: all cores]")
@@ -102,6 +103,8 @@ def learn(
     steps_source = click.get_current_context().get_parameter_source("steps")
     if others["episodes"] is not None and steps_source != click.core.ParameterSource.DEFAULT:
         raise click.UsageError("give either --steps or --episodes, not both")
+    if others["gap"] is not None and not others["hidden"]:
+        raise click.UsageError("--gap goes with --hidden; otherwise the optimum is exact")
     if curves and outputs.picture is None:
         raise click.UsageError("--curves says what --plot draws; give --plot FILE too")
     draws_curves = outputs.picture is not None and (curves or not source.swept)

@@ -226,6 +226,21 @@ def _learner(text: str) -> str:
 
 LEARNER = Checked("learner", _learner, tuple(BUILT_IN))
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def _gap(text: str) -> float:
+    from prmdsl.planning.solving import checked_gap
+
+    return checked_gap(float(text))
+
+
+gap = click.option(
+    "--gap",
+    type=Checked("gap", _gap),
+    metavar="G",
+    help="With --hidden, the relative width to aim for between the bounds on the best controller.  "
+    "[default: 1e-3]",
+)
 hidden = click.option("--hidden", is_flag=True, help="The agent does not see the machine's state.")
 seed = click.option(
     "--seed",

@@ -12,17 +12,13 @@ from scipy import sparse
 
 from prmdsl.compiler.firing import NO_RULE
 from prmdsl.compiler.transition_tables import ProductTransitions
-from prmdsl.experiments.hidden import Hidden
 from prmdsl.experiments.ledger import Ledger
 from prmdsl.experiments.problem import Problem
 from prmdsl.learners.factory import knowledge_of
-from prmdsl.learners.hidden.belief_prm import BeliefLearner
-from prmdsl.learners.protocol import LabelController
 from prmdsl.model.controller import Controller
 from prmdsl.model.knowledge.structure import Knowledge
 from prmdsl.model.policies import Deterministic
 from prmdsl.planning.estimates import best_policy
-from prmdsl.planning.hidden.estimated import best_controller
 from prmdsl.support.arrays import Floats, Ints, owners
 
 
@@ -66,15 +62,6 @@ def _estimates(
     return _ratio(counts, transitions.entry, counts, world_row) * tau, reward
 
 
-def _best_controller(problem: Problem, hidden: Hidden, learner: Any) -> Controller | None:
-    """For the learner's own machine. One that has none has no best guess."""
-    if not isinstance(learner, BeliefLearner) or not learner.world.steps:
-        return None
-    machine, cuts = learner.final_machine()
-    memory, policy = best_controller(learner.world.estimate(), machine, problem.objective)
-    return hidden.in_world(problem.world, LabelController(cuts, memory, policy))
-
-
 def best_guess(
     problem: Problem,
     transitions: ProductTransitions,
@@ -83,7 +70,7 @@ def best_guess(
     rewards_known: bool,
 ) -> Deterministic | Controller | None:
     if problem.hidden:
-        return _best_controller(problem, problem.hidden, learner)
+        return problem.hidden.best_guess(problem.world, learner)
     if (knowledge := knowledge_of(learner)) == "rules":  # Only it knows which steps are alike.
         pair, target, probability, reward = learner.estimate()
     else:

@@ -11,7 +11,8 @@ from prmdsl.experiments.hidden import Hidden
 from prmdsl.experiments.ledger import ledger_for
 from prmdsl.experiments.problem import Problem
 from prmdsl.learners.failures import ProtocolError
-from prmdsl.learners.protocol import Batched, Compiled, LabelController
+from prmdsl.learners.hidden.belief_prm import BeliefLearner
+from prmdsl.learners.protocol import Batched, Compiled
 from prmdsl.model.controller import Controller
 from prmdsl.model.policies import Policy, fitting, is_stochastic
 from prmdsl.model.step_policy import StepPolicy
@@ -172,8 +173,6 @@ class StepwiseDriver(Driver):
         return self._walker.steps
 
     def _hidden_policy(self, hidden: Hidden, given: object) -> Policy | Controller:
-        if isinstance(given, LabelController):
-            return hidden.in_world(self._world, given)
         if isinstance(given, Controller) and given.world == hidden.controller.world:
             return given
         policy: Array = np.asarray(given)
@@ -192,6 +191,8 @@ class StepwiseDriver(Driver):
     def last_policy(self) -> Policy | Controller | None:
         """The learner's `policy`, if it has one. It may have axes for q and o in place of s."""
         known = self._structure
+        if self._hidden and isinstance(self.learner, BeliefLearner):
+            return self._hidden.last_policy(self._world, self.learner)
         if "policy" not in dir(self.learner) or (policy := self.learner.policy) is None:
             return None
         policy = policy() if callable(policy) else policy

@@ -161,7 +161,7 @@ def run_experiment(
             by_name = {learner.name: learner for learner in learners}
             traces_policy = is_plotted or store is not None
             limit = settings.limit(model.program.objective)
-            problem = Problem.of(model, learners, limit, settings.hidden)
+            problem = Problem.of(model, learners, limit, settings.hidden, settings.gap)
             _warn_of_a_short_limit(problem, settings)
             job = Job(problem, settings, by_name, traces_policy)
             progress(saved * settings.budget)

@@ -19,9 +19,16 @@ from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic, Policy
 from prmdsl.model.signals import Signals, seen_world
 from prmdsl.planning.finite_horizon import gaps_by_step
+from prmdsl.planning.hidden.best_controller import DEFAULT_GAP
 from prmdsl.planning.hidden.controlled import controlled
 from prmdsl.planning.solution import optimum_text
-from prmdsl.planning.solving import evaluate_policy, slow_policy_warning, solve, solve_for_runs
+from prmdsl.planning.solving import (
+    checked_gap,
+    evaluate_policy,
+    slow_policy_warning,
+    solve,
+    solve_for_runs,
+)
 from prmdsl.support.arrays import Floats
 from prmdsl.support.errors import InputError, checked_delta, checked_seed, whole_number
 
@@ -108,6 +115,7 @@ class Problem:
         learners: Iterable[LearnerSpec] = (),
         limit: int | None = None,
         hidden: bool = False,
+        gap: float | None = None,
     ) -> "Problem":
         """If the learners are given, its structure holds only what they may know.
 
@@ -138,11 +146,11 @@ class Problem:
             solution.values,
             np.reshape(gaps, (len(gaps), -1)),
         )
-        return problem._with_hidden_machine(model, limit) if hidden else problem
+        return problem._with_hidden_machine(model, limit, gap) if hidden else problem
 
-    def _with_hidden_machine(self, model: Model, limit: int | None) -> "Problem":
+    def _with_hidden_machine(self, model: Model, limit: int | None, gap: float | None) -> "Problem":
         structure = hidden_structure_of(model.program, model.world, model.machine, self.structure)
-        found = solve(model, hidden=True)
+        found = solve(model, hidden=True, gap=gap)
         if limit and (warning := slow_policy_warning(found, limit)):
             warnings.warn(warning, stacklevel=2)
         problem = replace(self, hidden=Hidden(structure, found.policy, found.is_state_known))
@@ -171,6 +179,7 @@ class Settings:
     episode_limit: int | None = None
     episodes: int | None = None
     hidden: bool = False
+    gap: float | None = None
 
     @property
     def budget(self) -> int:
@@ -183,6 +192,11 @@ class Settings:
     def checked(self) -> "Settings":
         settings = replace(self, seed=checked_seed(self.seed), delta=checked_delta(self.delta))
         settings = replace(settings, hidden=bool(self.hidden))
+        if self.gap is not None:
+            if not self.hidden:
+                raise InputError("`gap` goes with `hidden=True`; otherwise the optimum is exact")
+            gap = checked_gap(self.gap)
+            settings = replace(settings, gap=None if gap == DEFAULT_GAP else gap)
         if self.episodes is None:
             return replace(settings, steps=whole_number("steps", self.steps, 1))
         if self.steps not in (None, DEFAULT_STEPS):
@@ -211,7 +225,7 @@ class Settings:
         )
 
     def as_json(self, objective: Objective) -> dict[str, Any]:
-        """`episode_limit`, `episodes` and `hidden` are there only where they apply."""
+        """`episode_limit`, `episodes`, `hidden` and `gap` are there only where they apply."""
         settings = vars(self) | {
             "episode_limit": self.limit(objective),
             "hidden": self.hidden or None,

@@ -111,7 +111,7 @@ def _columns(run: LearningResult) -> list[_Column]:
     )
     last = "which may still be exploring"
     if run.hidden:
-        last += ", with any belief rounded"
+        last += "; that of belief-prm or infer-prm is planned with no bonus for exploring"
         guess = (
             f"Best guess is the {run.measure} of a controller planned on the run's counts, for the "
             "learner's machine if it has one."

@@ -215,6 +215,7 @@ def learn(
     episode_limit: int | None = None,
     episodes: int | None = None,
     hidden: bool = False,
+    gap: float | None = None,
 ) -> LearningResult:
     """Runs one learner once on a model, and measures its regret.
 
@@ -235,6 +236,7 @@ def learn(
         episodes: For a return, the length of the run in episodes, in place of `steps`.
         hidden: Whether the learner never sees the machine's state. Regret is then against the
             controller of `solve(model, hidden=True)`.
+        gap: With `hidden`, the `gap` with which that controller is sought. The default is 1e-3.
 
     Returns:
         The run's figures, curves and policies.
@@ -259,14 +261,15 @@ def learn(
         (1000, 0.8)
     """
     require_model(model)
-    settings = Settings(steps, seed, delta, unknown_rewards, episode_limit, episodes, hidden)
+    settings = Settings(steps, seed, delta, unknown_rewards, episode_limit, episodes, hidden, gap)
     settings, objective = settings.checked(), model.program.objective
     settings.require_fit(objective)
     if algorithm is None:
         algorithm = "belief-prm" if hidden else "ucrl-prm-kl"
     spec, run = resolve(algorithm), whole_number("run", run, 0)
     spec.require_fit(objective, settings.hidden)
-    result = run_learner(Problem.of(model, [spec], hidden=settings.hidden), spec, settings, run)
+    problem = Problem.of(model, [spec], hidden=settings.hidden, gap=settings.gap)
+    result = run_learner(problem, spec, settings, run)
     if result.capped_plans:
         warnings.warn(CAPPED_PLANS, RuntimeWarning, stacklevel=2)
     return result
