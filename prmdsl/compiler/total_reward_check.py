@@ -11,7 +11,7 @@ from prmdsl.language.diagnostics import Report, Span
 from prmdsl.language.ir.program import Program, Reward
 from prmdsl.numerics.graphs import search
 from prmdsl.numerics.progress import watched
-from prmdsl.numerics.total_reward import DivergenceError, TotalRewardProblem
+from prmdsl.numerics.total_reward import DivergenceError
 from prmdsl.support.arrays import Ints, owners
 
 _WORDS = {
@@ -24,10 +24,8 @@ _WORDS = {
 def check_total(
     program: Program, world: World, machine: Machine, product: Product, report: Report
 ) -> None:
-    choices, rows = product.choices()
-
     def examine() -> None:
-        total = TotalRewardProblem(choices, product.rewards.ravel()[rows])
+        total = product.total_reward_problem[0]
         total.require_finite(product.initial.states)
         if total.can_oscillate:
             total.solve()
@@ -36,7 +34,8 @@ def check_total(
         watched(examine)
     except DivergenceError as error:
         paths = Paths(program, world, machine, product)
-        cycle, actions = _cycle(product, rows[error.choices], error.kind == "loses")
+        rows = product.usable_rows()[error.choices]
+        cycle, actions = _cycle(product, rows, error.kind == "loses")
         paid = product.rewards[cycle[0], actions[0]]
         problem, fix = _WORDS[error.kind]
         report.error(

@@ -3,15 +3,16 @@
 import bisect
 import functools
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from prmdsl.compiler.reward_distributions import RewardDistributions, Rewards
 from prmdsl.numerics.choices import Choices
-from prmdsl.support.arrays import Floats, Ints, Mask, find, indices_of, members, starts_of
+from prmdsl.numerics.total_reward import TotalRewardProblem
+from prmdsl.support.arrays import Floats, Ints, Mask, find, indices_of, members, starts_of, subset
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +130,16 @@ class Product:
         if discount < 1 or self.terminal.any():
             ending = np.where(self.terminal[owner], 1.0, 1 - discount)
         return Choices.of(self.transitions_of(rows), owner, ending, discount), rows
+
+    @functools.cached_property
+    def total_reward_problem(self) -> tuple[TotalRewardProblem, Ints]:
+        """With the row of each choice. The compiler checks it, and the solver reuses it."""
+        choices, rows = self.choices()
+        return TotalRewardProblem(choices, subset(self.rewards.ravel(), rows)), rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the problem, which is as large again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 class Steps(NamedTuple):

@@ -16,7 +16,7 @@ from prmdsl.numerics.graph_passes import (
     without_self_loops,
 )
 from prmdsl.numerics.graphs import reaching
-from prmdsl.support.arrays import EPSILON, Array, Floats, Ints, Mask, owners, starts_of, unsigned
+from prmdsl.support.arrays import EPSILON, Array, Floats, Ints, Mask, owners, unsigned
 from prmdsl.support.cores import in_blocks
 
 if TYPE_CHECKING:
@@ -140,13 +140,6 @@ class Choices:
         states = np.zeros(self.states, bool)
         states[self.owner[np.flatnonzero(marked)]] = True
         return states
-
-    def graph_of(self, kept: Mask) -> sparse.csr_array:
-        """The edges between states that these choices make. An edge may be repeated."""
-        matrix = rows_of(self.transitions, np.flatnonzero(kept))
-        first_edge = matrix.indptr[starts_of(self.owner[kept], self.states)]
-        edges = np.ones(matrix.nnz, bool), matrix.indices, first_edge
-        return sparse.csr_array(edges, (self.states, self.states))
 
     @functools.cached_property
     def components(self) -> StrongComponents:

@@ -9,29 +9,10 @@ import numpy as np
 
 from prmdsl.numerics.backups import ChoiceArrays, choices_of, entries_of
 from prmdsl.numerics.choices import Choices
+from prmdsl.numerics.graph_passes import UNREACHED, distances
 from prmdsl.numerics.values import Values
-from prmdsl.support.arrays import Array, Floats, Ints, Mask, unsigned
+from prmdsl.support.arrays import Array, Floats, Ints, Mask
 from prmdsl.support.jit import kernel
-
-_UNREACHED = 2**31 - 1
-
-
-@kernel
-def _find_distances(
-    entering: tuple[Array, Array], owner: Array, tied: Mask, distance: Array, queue: Array
-) -> None:
-    (starts, choice_into), stop = entering, 0
-    for state in range(len(distance)):
-        if distance[state] == 0:
-            queue[stop], stop = state, stop + 1
-    for place in range(len(queue)):
-        if place == stop:
-            return
-        state = queue[place]
-        for choice in choice_into[starts[state] : starts[state + 1]]:
-            if tied[choice] and distance[owner[choice]] == _UNREACHED:
-                distance[owner[choice]] = distance[state] + 1
-                queue[stop], stop = owner[choice], stop + 1
 
 
 @kernel
@@ -44,7 +25,7 @@ def _approach(mdp: ChoiceArrays, tied: Mask, distance: Array, policy: Ints) -> N
             for entry in entries_of(mdp, choice):
                 there = distance[mdp.target[entry]]
                 nearer += mdp.probability[entry] if there < distance[state] else 0.0
-                lost += mdp.probability[entry] if there == _UNREACHED else 0.0
+                lost += mdp.probability[entry] if there == UNREACHED else 0.0
             score = nearer - 10 * lost
             if tied[choice] and nearer > 0 and score > best:
                 best, policy[state] = score, choice
@@ -58,10 +39,8 @@ def heading_for_rewards(
     is_better = found.values > value + margin
     tied = (found.gaps <= found.error[start]) & ~is_better[choices.owner]
     by_target = matrix.tocsc()
-    entering = unsigned(by_target.indptr), unsigned(by_target.indices)
-    distance = np.where(is_better, 0, _UNREACHED).astype(np.int32)
-    _find_distances(entering, unsigned(choices.owner), tied, distance, np.empty_like(distance))
-    if distance[start] == _UNREACHED:
+    distance = distances(by_target.indptr, by_target.indices, choices.owner, tied, is_better)
+    if distance[start] == UNREACHED:
         return found
     _approach(choices.arrays, tied, distance, policy := found.policy.copy())
     # The new policy loses at most this in a step against the old one, where they differ.

@@ -8,8 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from prmdsl.numerics.choices import Choices
-from prmdsl.numerics.graph_passes import drop_dead_ends, leaving, rows_of, strong_components
-from prmdsl.numerics.graphs import reaching
+from prmdsl.numerics.graph_passes import (
+    UNREACHED,
+    distances,
+    drop_dead_ends,
+    leaving,
+    rows_of,
+    strong_components,
+)
 from prmdsl.support.arrays import Ints, Mask, starts_of
 
 
@@ -60,10 +66,11 @@ def surely_reaching(choices: Choices, ends: Mask, allowed: Mask | None = None) -
         if has_way_out.all():
             return np.ones(len(ends), bool)
         allowed = np.ones(len(ends), bool)
-    kept = allowed
+    by_target, kept = choices.transitions.tocsc(), allowed.copy()
+    backward = by_target.indptr, by_target.indices, choices.owner
     while True:
-        kept = without_dead_ends(choices.transitions, choices.owner, kept)
-        hopeful = reaching(choices.graph_of(kept), choices.states_with(ends & kept))
-        if hopeful[choices.owner[kept]].all():
+        drop_dead_ends(*backward, kept)
+        hopeful = distances(*backward, kept, choices.states_with(ends & kept)) != UNREACHED
+        if not (choices.states_with(kept) & ~hopeful).any():
             return kept
         kept &= hopeful[choices.owner]

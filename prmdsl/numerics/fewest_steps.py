@@ -6,12 +6,14 @@ run. No policy that loses as little as the one found can take fewer steps. If it
 the price is lowered.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from prmdsl.numerics.choices import Choices
 from prmdsl.numerics.end_components import surely_reaching
+from prmdsl.numerics.graph_passes import rows_of
 from prmdsl.numerics.graphs import search
 from prmdsl.numerics.shortest_path import solve_shortest_path
 from prmdsl.numerics.total_reward import TotalRewardProblem
@@ -37,6 +39,15 @@ class Quickest(NamedTuple):
     policy: Ints
     low: float
     steps: float
+
+
+class _Reached(NamedTuple):
+    """A policy's chain on the states that it reaches, its choices there, and the starts' places."""
+
+    chain: Choices
+    states: Ints
+    rows: Ints
+    starts: Ints
 
 
 def _least_costs(choices: Choices, costs: Floats) -> Values:
@@ -91,34 +102,43 @@ class _Search:
     def run(self) -> Quickest:
         price, cut = _FIRST_PRICE * self._allowed, 0.25
         while True:
-            chain, policy, costs = self._cheapest(price)
-            steps = cost = self._at_start(costs)
-            if self._priced(policy, price).any():
-                timed = _least_costs(chain, self._durations[policy])
-                steps = -self._at_start(timed.values)
-            low = self._earned(chain, policy, cost, steps, price)
+            policy, cost = self._cheapest(price)
+            reached = self._reached_by(policy)
+            steps = cost
+            if self._priced(reached.rows, price).any():
+                timed = _least_costs(reached.chain, self._durations[reached.rows])
+                steps = -float(self._weights @ timed.values[reached.starts])
+            low = self._earned(reached, cost, steps, price)
             if (loss := self._best_low - low) <= self._allowed or not price:
                 steps = steps if steps < _MOST_STEPS else _MOST_STEPS
-                return Quickest(policy, low, np.inf if self._may_idle(chain) else steps + 0.0)
+                may_idle = self._never_ends[reached.states].any()
+                return Quickest(policy, low, np.inf if may_idle else steps + 0.0)
             price *= min(cut, self._allowed / loss / 2) if np.isfinite(loss) else 0
             cut *= cut  # The loss may stay the same over many orders of the price.
 
-    def _cheapest(self, price: float) -> tuple[Choices, Ints, Floats]:
-        """A policy that minimises `steps + loss / price`, its chain, and that cost by state."""
+    def _reached_by(self, policy: Ints) -> _Reached:
+        choices, is_reached = self._choices, np.zeros(len(policy), bool)
+        is_reached[search(rows_of(choices.transitions, policy), self._starts)[0]] = True
+        states = np.flatnonzero(is_reached)
+        chain = choices.within(states, policy[states])
+        chain = dataclasses.replace(chain, suits_sweeps=choices.is_large)
+        return _Reached(chain, states, policy[states], np.searchsorted(states, self._starts))
+
+    def _cheapest(self, price: float) -> tuple[Ints, float]:
+        """A policy that minimises `steps + loss / price`, and that cost from the start."""
         choices, gaps = self._choices, self._gaps
         usable = gaps <= price * _FIRST_LIMIT
         while True:
             rows = np.flatnonzero(usable)
             costs = self._durations[rows] + self._priced(rows, price)
-            part = choices.only(rows)
-            found = _least_costs(part, costs)
+            found = _least_costs(choices.only(rows), costs)
             policy, cost = rows[found.policy], -found.values
             if cost.max() > _FIRST_LIMIT:
                 worthwhile = gaps < price * cost.clip(max=1e300)[choices.owner]
                 if (worthwhile & ~usable).any():
                     usable |= worthwhile
                     continue
-            return part.only(found.policy), policy, cost
+            return policy, self._at_start(cost)
 
     def _priced(self, rows: Ints, price: float) -> Floats:
         """The gaps of these choices, in steps. Those that are only rounding count as 0."""
@@ -128,26 +148,19 @@ class _Search:
             gaps[some] = np.where(gaps[some] <= noise, 0, gaps[some] / price)
         return gaps
 
-    def _earned(
-        self, chain: Choices, policy: Ints, cost: float, steps: float, price: float
-    ) -> float:
+    def _earned(self, reached: _Reached, cost: float, steps: float, price: float) -> float:
         """A proven bound on what the policy earns from the start."""
-        optimum, values, rewards = self._optimum, self._values, self._rewards[policy]
-        if not self._is_quotient and (policy == optimum.policy).all():
+        chain, states, rows, starts = reached
+        if not self._is_quotient and (rows == self._optimum.policy[states]).all():
             return self._best_low
         # A step loses its priced gap, and at most this much more. The cost is only a rough figure.
-        residual, rounding = chain.residuals(rewards, values)
-        unpriced = max(float((rounding - residual - price * self._priced(policy, price)).max()), 0)
+        residual, rounding = chain.residuals(self._rewards[rows], self._values[states])
+        unpriced = max(float((rounding - residual - price * self._priced(rows, price)).max()), 0)
         doubt = 1.001 * unpriced * steps + (_ROUGH * price * cost if cost > steps else 0)
         if doubt <= self._allowed / 2:
-            return self._at_start(values) - price * (cost - steps) - doubt
-        earned = solve_shortest_path(chain, rewards, self._starts)
-        return self._at_start(earned.values - earned.error)
-
-    def _may_idle(self, chain: Choices) -> bool:
-        if not self._never_ends.any():
-            return False
-        return bool(self._never_ends[search(chain.transitions, self._starts)[0]].any())
+            return self._at_start(self._values) - price * (cost - steps) - doubt
+        earned = solve_shortest_path(chain, self._rewards[rows], starts)
+        return float(self._weights @ (earned.values - earned.error)[starts])
 
 
 def quickest_policy(

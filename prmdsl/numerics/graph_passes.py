@@ -14,7 +14,7 @@ from prmdsl.support.arrays import Array, Mask, unsigned
 Function = TypeVar("Function", bound=Callable[..., Any])
 _KERNELS: dict[Callable[..., Any], Callable[..., Any]] = {}
 _FEW_EDGES = 20_000
-_FINISHED = 2**32 - 1
+_FINISHED = UNREACHED = 2**32 - 1
 
 
 def compiled_if(is_large: bool, function: Function) -> Function:
@@ -81,12 +81,12 @@ def _tarjan(first_edge: Array, target: Array, found: StrongComponents, scratch: 
     return count
 
 
-def strong_components(first_edge: Array, target: Array) -> StrongComponents:
+def strong_components(first_edge: Array, target: Array, compiled: bool = False) -> StrongComponents:
     """By Tarjan's algorithm. The graph is in the CSR format, and may repeat an edge."""
     states = len(first_edge) - 1
     found = StrongComponents(*(np.empty(states + extra, np.uint32) for extra in (0, 0, 1)))
     scratch = np.zeros((5, states), np.uint32)
-    tarjan = compiled_if(len(target) + states > _FEW_EDGES, _tarjan)
+    tarjan = compiled_if(compiled or len(target) + states > _FEW_EDGES, _tarjan)
     count = tarjan(unsigned(first_edge), unsigned(target), found, scratch)
     return found._replace(starts=found.starts[: count + 1].copy())
 
@@ -190,3 +190,32 @@ def drop_dead_ends(starts: Array, entering: Array, owner: Array, kept: Mask) -> 
     scratch = np.zeros((2, len(starts) - 1), np.uint32)
     drop = compiled_if(len(entering) + len(starts) > _FEW_EDGES, _drop)
     drop(unsigned(starts), unsigned(entering), unsigned(owner), kept, scratch)
+
+
+def _search_back(
+    starts: Array, entering: Array, owner: Array, kept: Mask, distance: Array, queue: Array
+) -> None:
+    stop = 0
+    for state in range(len(distance)):
+        if distance[state] == 0:
+            queue[stop], stop = state, stop + 1
+    for place in range(len(queue)):
+        if place == stop:
+            return
+        state = queue[place]
+        for index in range(starts[state], starts[state + 1]):
+            source = owner[entering[index]]
+            if kept[entering[index]] and distance[source] == UNREACHED:
+                distance[source] = distance[state] + 1
+                queue[stop], stop = source, stop + 1
+
+
+def distances(starts: Array, entering: Array, owner: Array, kept: Mask, targets: Mask) -> Array:
+    """The fewest kept choices that may lead from each state to a target, or UNREACHED.
+
+    `entering` lists the choices that enter each state, in the CSC format.
+    """
+    distance = np.where(targets, np.uint32(0), np.uint32(UNREACHED))
+    search = compiled_if(len(entering) + len(starts) > _FEW_EDGES, _search_back)
+    search(unsigned(starts), unsigned(entering), unsigned(owner), kept, distance, distance.copy())
+    return distance

@@ -84,6 +84,7 @@ class InexactPolicyIteration:
     ) -> tuple[Ints, Floats]:
         """A policy and values whose gap is within `enough`, or down to their rounding."""
         choices, stagnation = self._choices, _Stagnation()
+        choices.transitions.sort_indices()  # For the incomplete LU.
         chosen, values = policy.astype(np.uint32), np.zeros(choices.states)
         residual = choices.improve(rewards, values, 0.0, chosen)
         gap, floor, span, reach = self._size(residual), 0.0, self._earlier_span, math.inf

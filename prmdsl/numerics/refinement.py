@@ -39,16 +39,22 @@ class Refinement:
 
     def __init__(self, choices: Choices) -> None:
         self._choices = choices
-        self._inexact = None
+        self._exact, self._inexact = None, None
         if choices.is_large:
+            from prmdsl.numerics.exact_policy_iteration import ExactPolicyIteration
             from prmdsl.numerics.inexact_policy_iteration import InexactPolicyIteration
 
+            if choices.ending.min() < STRONG_DISCOUNT:
+                self._exact = ExactPolicyIteration(choices)
             self._inexact = InexactPolicyIteration(choices, centred=False)
 
     def best(self, rewards: Floats, policy: Ints, enough: float = 0.0) -> tuple[Ints, Floats]:
         """A small model must start from a policy that ends. The caller must check the result."""
         choices = self._choices
+        if self._exact and (settled := self._exact.settle(rewards, policy, enough)):
+            return settled
         if self._inexact:
+            self._exact = None
             return self._inexact.settle(rewards, policy, enough, report_gap)
 
         def evaluate(policy: Ints) -> Floats:
@@ -103,7 +109,7 @@ class Refinement:
         if rewards.max() <= 0 and (doubt <= narrow * -rewards).all():
             share = 1.001 * float((doubt[doubt > 0] / -rewards[doubt > 0]).max())
             return share * sizes + slack
-        if choices.suits_sweeps:
+        if choices.suits_sweeps and not (self._exact and self._exact.has_factors):
             from prmdsl.numerics.modified_policy_iteration import raise_to_bound
 
             if raise_to_bound(choices.arrays, doubt, largest, bound := np.zeros(choices.states)):

@@ -12,7 +12,6 @@ from prmdsl.numerics.fewest_steps import quickest_policy
 from prmdsl.numerics.graphs import closed_classes, reaching, state_graph
 from prmdsl.numerics.penalties import ordinary_scale
 from prmdsl.numerics.shortest_path import solve_shortest_path
-from prmdsl.numerics.total_reward import TotalRewardProblem
 from prmdsl.numerics.values import Values
 from prmdsl.planning.chains import induced_chain
 from prmdsl.planning.precision import Estimate
@@ -66,8 +65,7 @@ def solve_discounted(product: Product, discount: float) -> tuple[Solution, Estim
 
 
 def solve_total(product: Product) -> tuple[Solution, Estimate]:
-    choices, rows = product.choices()
-    problem = TotalRewardProblem(choices, subset(product.rewards.ravel(), rows))
+    problem, rows = product.total_reward_problem
     found = problem.solve(product.initial.states)
     quickest = quickest_policy(problem, found, product.start_distribution, product.terminal)
     estimate = at_start(product.initial, found, problem.rewards, quickest.low)

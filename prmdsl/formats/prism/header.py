@@ -17,7 +17,6 @@ from prmdsl.formats.prism.reward_structures import is_never_positive, part_means
 from prmdsl.language.ir.objectives import AverageReward, Discounted, FiniteHorizon, TotalReward
 from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic
-from prmdsl.numerics.total_reward import TotalRewardProblem
 from prmdsl.planning.chains import induced_chain
 from prmdsl.support.version import __version__
 
@@ -125,8 +124,7 @@ class _Commands:
             yield self._prism(f'R{{"reward"}}{self._max}=? [ C ]', _ITERATIVE)
             return
         product, terminal = self._model.product, next(iter(self._exported.names.labels), "")
-        choices, rows = product.choices()
-        must_end = not TotalRewardProblem(choices, product.rewards.ravel()[rows]).can_idle
+        must_end = not product.total_reward_problem[0].can_idle
         until_the_end = f'R{{"cost"}}{self._min}=? [ F "{terminal}" ]'
         if is_never_positive(self._model):
             yield 'The value, negated. "cost" is minus the reward.'

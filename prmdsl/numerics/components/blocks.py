@@ -91,7 +91,6 @@ def block_of(
     _copy(choices.arrays, states, place, arrays, rows)
     indices = arrays.target.view(np.int32), arrays.first_entry.view(np.int32)
     matrix = sparse.csr_array((arrays.probability, *indices), (count + size, count + len(states)))
-    matrix.sort_indices()
     owner = np.concatenate([place[exits], place[choices.owner[rows]]]).view(np.int32)
     place[exits] = place[states] = OUTSIDE
     paid = np.concatenate([values[exits], rewards[rows]])

@@ -18,7 +18,7 @@ _SMALLEST_PIVOT = 1e-6
 
 
 class Chain(NamedTuple):
-    """P is a sorted CSR matrix with no self-loops. Row `s` of U starts at `upper[s]`."""
+    """P is a CSR matrix with no self-loops. If it is sorted, row `s` of U starts at `upper[s]`."""
 
     starts: Array
     upper: Array
@@ -29,7 +29,7 @@ class Chain(NamedTuple):
 
     @staticmethod
     def of(transitions: sparse.csr_array, rows: Array, leak: Floats) -> "Chain":
-        """State `s` transitions by row `rows[s]`, whose entries must be sorted."""
+        """State `s` transitions by row `rows[s]`."""
         starts = np.zeros(len(rows) + 1, np.uint32)
         np.cumsum(
             transitions.indptr[rows + 1] - transitions.indptr[rows], out=starts[1:], dtype=np.uint32
@@ -115,6 +115,8 @@ def _substitute(chain: Chain, inverse: Floats, right: Floats, x: Floats) -> None
 
 
 class IncompleteLU:
+    """The chain's rows must be sorted."""
+
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
         self._inverse_pivots = np.empty(len(chain.leak))

@@ -11,14 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from prmdsl.numerics.choices import Choices
-from prmdsl.numerics.precise import fixed_point, sparse_gth
+from prmdsl.numerics.linear import sparse_gth
+from prmdsl.numerics.linear.sparse_gth import Factors, Rows, forward
+from prmdsl.numerics.precise import fixed_point
 from prmdsl.numerics.precise.fixed_point import add, add_product, difference
-from prmdsl.numerics.precise.sparse_gth import Factors, Rows
 from prmdsl.numerics.progress import heartbeat
 from prmdsl.numerics.values import TOO_LARGE
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
-from prmdsl.support.jit import kernel
+from prmdsl.support.jit import kernel, natural
 
 # A residual in floats is trusted up to this share of the sizes of its terms.
 _NOISE = 2.0**-44
@@ -62,6 +63,25 @@ def _exact_residuals(
                     add_product(out, index, choices.entry[place], digit, units, limb)
 
 
+@kernel
+def _solve_in_fixed_point(factors: Factors, right: Floats, x: Floats, units: Floats) -> None:
+    """Each x is found as its difference from the likeliest later state's. Overwrites `right`."""
+    forward(factors, right, 0, len(factors.pivot))
+    upper = factors.upper
+    for state in range(len(factors.pivot) - 1, -1, -1):
+        first, stop = upper.starts[state], upper.starts[state + 1]
+        likeliest = first
+        for place in range(first, stop):
+            if upper.entry[place] > upper.entry[likeliest]:
+                likeliest = place
+        base, change = upper.column[likeliest], right[state]
+        for place in range(first, stop):
+            change += upper.entry[place] * difference(x, natural(upper.column[place]), base)
+        for limb in range(len(units)):
+            x[state, limb] = x[base, limb]
+        add(x, state, change, units, 0)
+
+
 def _as_floats(numbers: Floats) -> Floats:
     return np.asarray(numbers.cumsum(axis=1)[:, -1])
 
@@ -90,7 +110,11 @@ class PolicyIteration:
         self._choices, self._rewards, self._bonus = choices, rewards, bonus
         self._largest_reward = float(np.abs(rewards).max())
         # Inside, the states are numbered by their place in the order of elimination.
-        self._place = sparse_gth.minimum_degree_order(choices.graph_of(np.ones(len(rewards), bool)))
+        matrix = choices.transitions
+        edges = np.ones(matrix.nnz, bool), matrix.indices.copy(), matrix.indptr[choices.starts]
+        self._place = sparse_gth.minimum_degree_order(
+            sparse.csr_array(edges, (choices.states,) * 2)
+        )
         self._state, self._owner = np.argsort(self._place), self._place[choices.owner]
         ends = sparse.csr_array(choices.ending[:, None])
         matrix = sparse.hstack([choices.transitions[:, self._state], ends], format="csr")
@@ -129,7 +153,7 @@ class PolicyIteration:
 
     def _factorise(self, policy: Ints) -> None:
         dense, heap = np.empty(len(policy) + 1), np.empty(len(policy) + 1, np.int64)
-        while not sparse_gth.factorise(self._rows, policy, self._factors, dense, heap):
+        while not sparse_gth.factorise(self._rows, policy, self._factors, dense, heap, np.inf):
             if (entries := 2 * len(self._factors.lower.entry)) > self._most_entries:
                 raise ConvergenceError(TOO_LARGE)
             self._factors = Factors.with_room(len(policy), entries)
@@ -156,7 +180,7 @@ class PolicyIteration:
         self._values = np.zeros((len(policy) + 1, len(self._units)))
         correction, right = np.zeros_like(self._values), self._rewards[policy] + self._bonus
         for _ in range(_MOST_ROUNDS):
-            sparse_gth.solve_in_fixed_point(self._factors, right, correction, self._units)
+            _solve_in_fixed_point(self._factors, right, correction, self._units)
             self._values += correction
             fixed_point.carry(self._values, self._units)
             residual, noise = self._residuals(policy)

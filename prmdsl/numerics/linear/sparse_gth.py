@@ -13,9 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from prmdsl.numerics.precise.fixed_point import add, difference
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.jit import helper, kernel, natural
+
+# The mean work of a row is taken over at least this many.
+_FIRST_ROWS = 1000
 
 
 class Rows(NamedTuple):
@@ -96,13 +98,21 @@ def _scatter(rows: Rows, row: int, weight: float, dense: Floats, heap: Ints, siz
 
 
 @kernel
-def factorise(choices: Rows, policy: Ints, factors: Factors, dense: Floats, heap: Ints) -> bool:
-    """False if the factors have no room. A pivot is 0 where the policy never ends."""
+def factorise(
+    choices: Rows, policy: Ints, factors: Factors, dense: Floats, heap: Ints, most_work: float
+) -> bool:
+    """A pivot is 0 where the policy never ends.
+
+    False if the factors have no room, or if the rows so far take more than `most_work`
+    multiplications on average.
+    """
     lower, upper, pivot = factors
-    below, above = 0, 0
+    below, above, work = 0, 0, 0
     dense[:] = 0
     for state in range(len(policy)):
         if max(below, above) + len(dense) > len(lower.entry):
+            return False
+        if work > most_work * (state + _FIRST_ROWS):
             return False
         size, outflow = _scatter(choices, policy[state], 1.0, dense, heap, 0), 0.0
         while size:
@@ -111,6 +121,7 @@ def factorise(choices: Rows, policy: Ints, factors: Factors, dense: Floats, heap
             if column < state:
                 lower.column[below], lower.entry[below] = column, weight
                 below += 1
+                work += upper.starts[column + 1] - upper.starts[column]
                 size = _scatter(upper, column, weight, dense, heap, size)
             elif column > state:
                 upper.column[above], upper.entry[above] = column, weight
@@ -123,39 +134,28 @@ def factorise(choices: Rows, policy: Ints, factors: Factors, dense: Floats, heap
 
 
 @helper
-def _forward(factors: Factors, right: Floats) -> None:
+def forward(factors: Factors, right: Floats, first: int, stop: int) -> None:
     lower = factors.lower
-    for state in range(len(factors.pivot)):
+    for state in range(first, stop):
         total = right[state]
         for place in range(lower.starts[state], lower.starts[state + 1]):
-            total += lower.entry[place] * right[lower.column[place]]
+            total += lower.entry[natural(place)] * right[natural(lower.column[natural(place)])]
         right[state] = total / factors.pivot[state]
+
+
+@helper
+def substitute(factors: Factors, right: Floats, first: int, stop: int) -> None:
+    """Solves in place for these states, which must lead only to each other and to the end."""
+    forward(factors, right, first, stop)
+    upper = factors.upper
+    for state in range(stop - 1, first - 1, -1):
+        total = right[state]
+        for place in range(upper.starts[state], upper.starts[state + 1]):
+            total += upper.entry[natural(place)] * right[natural(upper.column[natural(place)])]
+        right[state] = total
 
 
 @kernel
 def solve_in_floats(factors: Factors, right: Floats) -> None:
     """In place. `right` has a last entry of 0, for the end."""
-    _forward(factors, right)
-    upper = factors.upper
-    for state in range(len(factors.pivot) - 1, -1, -1):
-        for place in range(upper.starts[state], upper.starts[state + 1]):
-            right[state] += upper.entry[place] * right[upper.column[place]]
-
-
-@kernel
-def solve_in_fixed_point(factors: Factors, right: Floats, x: Floats, units: Floats) -> None:
-    """Each x is found as its difference from the likeliest later state's. Overwrites `right`."""
-    _forward(factors, right)
-    upper = factors.upper
-    for state in range(len(factors.pivot) - 1, -1, -1):
-        first, stop = upper.starts[state], upper.starts[state + 1]
-        likeliest = first
-        for place in range(first, stop):
-            if upper.entry[place] > upper.entry[likeliest]:
-                likeliest = place
-        base, change = upper.column[likeliest], right[state]
-        for place in range(first, stop):
-            change += upper.entry[place] * difference(x, natural(upper.column[place]), base)
-        for limb in range(len(units)):
-            x[state, limb] = x[base, limb]
-        add(x, state, change, units, 0)
+    substitute(factors, right, 0, len(factors.pivot))
