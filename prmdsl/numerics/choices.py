@@ -89,10 +89,21 @@ class Choices:
 
     def stopping(self, stops: Mask) -> "Choices":
         """The same, but these choices end the run at once."""
-        matrix = self.transitions.copy()
+        matrix, ending = self.transitions, np.where(stops, 1.0, self.ending)
+        if self.only_loop(stops):
+            stopped = Choices(matrix, self.owner, ending)
+            for known in {"starts", "components"} & set(vars(self)):
+                vars(stopped)[known] = vars(self)[known]
+            return stopped
+        matrix = matrix.copy()
         matrix.data[np.repeat(stops, np.diff(matrix.indptr))] = 0
         matrix.eliminate_zeros()
-        return Choices(matrix, self.owner, np.where(stops, 1.0, self.ending))
+        return Choices(matrix, self.owner, ending)
+
+    def only_loop(self, marked: Mask) -> bool:
+        """Whether none of these choices leads to another state."""
+        rows, starts = np.flatnonzero(marked), self.transitions.indptr
+        return bool((starts[rows] == starts[rows + 1]).all())
 
     @property
     def states(self) -> int:

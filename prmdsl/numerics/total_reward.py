@@ -125,8 +125,9 @@ class TotalRewardProblem:
         Raises DivergenceError if a run does best by going round a cycle whose sum has no limit.
         """
         choices = self.choices
-        if not self.can_idle and self.safe.all():
-            return solve_shortest_path(choices, self.rewards, starts)
+        if choices.only_loop(self._zero_gain) and self.safe.all():  # There is nothing to collapse.
+            stopped = choices.stopping(self.idling) if self.can_idle else choices
+            return solve_shortest_path(stopped, self.rewards, starts)
         place, quotient, rewards, rows = self._quotient()
         found = solve_shortest_path(quotient, rewards, None if starts is None else place[starts])
         potential = self.potential
