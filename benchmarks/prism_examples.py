@@ -3,13 +3,14 @@
 python benchmarks/prism_examples.py PRISM_CHECKOUT/prism-examples/mdps
 """
 
-import functools
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+import numpy as np
 import stormpy
-from common import duration, geometric_mean, print_header, print_row, side_by_side
+from common import duration, geometric_mean, print_header, print_row, seconds
 
 import prmdsl
 from prmdsl.model.importers.prism_program import for_storm
@@ -49,13 +50,18 @@ CASES = [
 ]  # fmt: skip
 
 
-def storm_model(path, constants, formula):
+def storm_program(path, constants):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, path.name).write_text(for_storm(path.read_text()))
         program = stormpy.parse_prism_program(Path(folder, path.name))
     if constants:
         given = ",".join(f"{name}={str(value).lower()}" for name, value in constants.items())
         program = stormpy.instantiate_constants(program, given)[0]
+    return program
+
+
+def storm_model(path, constants, formula):
+    program = storm_program(path, constants)
     asked = stormpy.parse_property(formula, program)
     return stormpy.build_model(program, asked), asked
 
@@ -65,24 +71,38 @@ def storm_value(model, asked):
     return result.get_value(model.initial_states[0])
 
 
+def timed(work, *arguments):
+    started = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - started, result
+
+
+def one_round(path, constants, formula, text):
+    """Each side solves a model that it has just built, so neither has results to reuse."""
+    loading, model = timed(prmdsl.loads, f'world "{path}"\n{text}', constants)
+    solving, solution = timed(prmdsl.solve, model)
+    whole = seconds(lambda: stormpy.build_model(storm_program(path, constants)))
+    building, built = timed(storm_model, path, constants, formula)
+    checking, theirs = timed(storm_value, *built)
+    assert abs(abs(solution.value) - theirs) <= 1e-5 * theirs, (solution.value, theirs)
+    return (loading, whole, building, solving, checking), len(model.closed), abs(solution.value)
+
+
 def measure(path, constants, formula, text):
-    load = functools.partial(prmdsl.loads, f'world "{path}"\n{text}', constants)
-    build = functools.partial(storm_model, path, constants, formula)
-    model, built = load(), build()
-    ours, theirs = abs(prmdsl.solve(model).value), storm_value(*built)
-    assert abs(ours - theirs) <= 1e-5 * theirs, (ours, theirs)
-    loading, building = side_by_side(load, build, rounds=2)
-    solving, checking = side_by_side(
-        lambda: prmdsl.solve(model), lambda: storm_value(*built), rounds=3
-    )
-    ratios = loading / building, solving / checking
-    times = duration(loading), f"{ratios[0]:.1f}x", duration(solving), f"{ratios[1]:.2f}x"
+    rounds = [one_round(path, constants, formula, text) for _ in range(3)]
+    loading, whole, building, solving, checking = np.min([times for times, *_ in rounds], axis=0)
+    _, states, value = rounds[0]
+    ratios = loading / whole, loading / building, solving / checking
     print_row(
         path.stem,
         f"`{formula.partition('=?')[0]}`",
-        f"{len(model.closed):,}",
-        f"{ours:.8g}",
-        *times,
+        f"{states:,}",
+        f"{value:.8g}",
+        duration(loading),
+        f"{ratios[0]:.1f}x",
+        f"{ratios[1]:.1f}x",
+        duration(solving),
+        f"{ratios[2]:.2f}x",
     )
     return ratios
 
@@ -95,9 +115,11 @@ if __name__ == "__main__":
         "Value",
         "`load`",
         "Over Storm's build",
+        "Over its build for the property",
         "`solve`",
         "Over Storm's check",
     )
     found = [measure(Path(sys.argv[1], file), *rest) for file, *rest in CASES]
-    loading, solving = (geometric_mean(ratios) for ratios in zip(*found, strict=True))
-    print_row("geometric mean", "", "", "", "", f"{loading:.1f}x", "", f"{solving:.2f}x")
+    whole, building, checking = (geometric_mean(ratios) for ratios in zip(*found, strict=True))
+    means = f"{whole:.1f}x", f"{building:.1f}x", "", f"{checking:.2f}x"
+    print_row("geometric mean", "", "", "", "", *means)

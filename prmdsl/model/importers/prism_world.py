@@ -1,5 +1,6 @@
 """Checks the model that Storm built from a PRISM program, and turns it into an explicit world."""
 
+import functools
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -19,7 +20,7 @@ from prmdsl.language.ir.explicit_world import (
 )
 from prmdsl.language.ir.state_space import space_of
 from prmdsl.language.ir.terms import Variable
-from prmdsl.language.prism.definitions import Constants, constants_in, formulas_in
+from prmdsl.language.prism.definitions import Constants, constants_in, formulas_in, without_comments
 from prmdsl.language.syntax import tree as syntax
 from prmdsl.language.syntax.logical_lines import KEYWORDS
 from prmdsl.model.importers.storm_errors import place
@@ -82,11 +83,18 @@ class WorldBuilder:
         self._taken.add(name)
         return name
 
+    @functools.cached_property
+    def _declarations(self) -> dict[str, Span]:
+        """Where each variable is declared. A renamed module has its own in the renamings."""
+        code, spans = without_comments(self._program.text), dict[str, Span]()
+        for pattern in (r"\b(\w+)\s*:\s*(?:\[|bool|int)", r"=\s*(\w+)\s*[,\]]"):
+            for match in re.finditer(pattern, code):
+                spans.setdefault(match[1], Span(self._program, *match.span(1)))
+        return spans
+
     def _variable(self, name: str) -> Variable:
         values, spelled = self._built.variables[name], self._fresh(name)
-        # A renamed module declares its variables in the list of renamings.
-        span = place(self._program, rf"\b({name})\s*:\s*(?:\[|bool|int)")
-        span = span or self._place(rf"=\s*({name})\s*[,\]]")
+        span = self._declarations.get(name, self._span)
         if values.dtype == bool:
             return Variable(spelled, span, "bool", 0, 1)
         return Variable(spelled, span, "int", int(values.min()), int(values.max()))
@@ -126,10 +134,9 @@ class WorldBuilder:
         budget = Budget(max_states, self._span, "the world", len(variables), width)
         budget.check(count, len(built.target))
 
-        columns = np.array([built.variables[name] for name in names], np.int64)
-        order = np.argsort(space_of(variables).keys(columns.T))
-        for column in columns:  # In place, since fresh memory takes as long as the sorting.
-            column[:] = column[order]
+        unsorted = np.array([built.variables[name] for name in names])
+        order = np.argsort(space_of(variables).keys(unsorted.T))
+        columns = unsorted.take(order, axis=1).astype(np.int64)
         number = np.empty(count, np.int32)
         number[order] = np.arange(count)
         pair = (number[self._state_of_choice] * width + action).astype(np.int32)

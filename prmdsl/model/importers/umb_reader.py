@@ -41,7 +41,10 @@ def _variables(packed: Array, layout: list[dict[str, Any]]) -> dict[str, Array]:
             if shift + size > 64:
                 bits |= columns[word + 1] << (64 - shift)
             values = (bits & (2**size - 1)).view(np.int64) + field.get("offset", 0)
-            variables[field["name"]] = values > 0 if field["type"]["type"] == "bool" else values
+            # Fresh memory takes longer than the arithmetic, so each gets the least that it needs.
+            kind = np.min_scalar_type(min(int(values.min()), -1 - int(values.max())))
+            is_bool = field["type"]["type"] == "bool"
+            variables[field["name"]] = values.astype(bool if is_bool else kind)
     return variables
 
 
