@@ -15,8 +15,6 @@ from prmdsl.numerics.progress import heartbeat
 from prmdsl.support.arrays import EPSILON, Floats, Ints
 
 _MOST_POLICIES, _SWEEPS = 20, 4
-# With this, a policy that never ends has a huge loss, and not an infinite one.
-_LEAK = 1e-30
 # A residual below this share of the values may be only rounding.
 _FLOOR = 64 * EPSILON
 
@@ -36,23 +34,27 @@ class ExactPolicyIteration:
     def settle(self, rewards: Floats, policy: Ints, enough: float) -> tuple[Ints, Floats] | None:
         """A policy and its values, which no choice improves by more than `enough`, or rounding.
 
-        None if a policy has too many cycles, or too many policies are needed.
+        None if a policy has too many cycles or never ends, or too many policies are needed.
         """
         choices, chosen = self._choices, policy.astype(np.uint32)
-        for _ in range(_MOST_POLICIES):
+        for done in range(_MOST_POLICIES):
             heartbeat()
             if not np.array_equal(chosen, self._policy):
-                chain = Chain.of(choices.transitions, chosen, choices.ending[chosen] + _LEAK)
+                chain = Chain.of(choices.transitions, chosen, choices.ending[chosen])
                 self._policy, self._elimination = chosen.copy(), Elimination.of(chain)
             if not self._elimination:
                 return None
             values = self._elimination.solve(rewards[chosen])
             if not np.isfinite(size := np.abs(values).max()):
-                return None
+                # The policy never ends. Mending it takes a search, which is dear on a large grid.
+                if done or not choices.suits_sweeps:
+                    return None
+                chosen = choices.made_to_end(policy).astype(np.uint32)
+                continue
             choices.improve(rewards, values, max(enough / 2, _FLOOR * size), chosen)
             if np.array_equal(chosen, self._policy):
                 return chosen.astype(np.int64), values
             for sweep in range(_SWEEPS):
-                equation = rewards, 0.0, _LEAK, values
+                equation = rewards, 0.0, 0.0, values
                 backups.repair_sweep(choices.arrays, *equation, sweep % 2 == 1, values, chosen)
         return None

@@ -12,6 +12,7 @@ from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 import prmdsl
 from prmdsl.gym import from_env
 from prmdsl.numerics import choices
+from prmdsl.numerics.precise import vanishing_discount
 from prmdsl.planning.precision import supported_digits
 from prmdsl.planning.solving import solve_for_runs
 from tests.support import families
@@ -188,6 +189,34 @@ def test_a_penalty_that_can_be_avoided_costs_no_precision(objective, size):
         )
         assert high - low < 1e-11 * abs(high)
         assert solution.values.max() - solution.values.min() > 1e29
+
+
+def test_the_gain_under_a_vanishing_discount_is_exact():
+    for seed in range(6):
+        model = prmdsl.loads(families.penalised_grid(seed, range(8, 10), "gain"))
+        process, rows = model.product.choices()
+        rewards = model.product.rewards.ravel()[rows]
+        found = vanishing_discount.solve_gain(process, rewards, process.starts[:-1], 10**6)
+        for policy in (None, model.product.actions_of(rows[found.policy])):
+            assert abs(exact_value(model, policy, 100, Decimal) - found.gain) <= found.error
+        assert found.error < 1e-12 * abs(found.gain)
+
+
+def test_a_gain_whose_huge_penalty_is_rare_but_cannot_be_avoided():
+    """A walk that drifts away from the penalty at 0. Its other variable makes it a wide graph."""
+    text = """
+        observations {
+          x: 0..59
+          y: 0..59
+        }
+        actions walk
+        transitions {
+          on walk -> 0.6: x = min(x + 1, 59) | 0.2: x = max(x - 1, 0)
+                   | 0.1: y = min(y + 1, 59) | else: y = max(y - 1, 0)
+        }
+        reward -1e30 if x == 0 else 1"""
+    low, high = prmdsl.solve(prmdsl.loads(text)).gain_bounds
+    assert low <= 1 - 2 * (10**30 + 1) / (3**60 - 1) <= high < low + 1e-9
 
 
 def test_a_huge_penalty_is_risked_if_it_is_rare_enough():

@@ -12,7 +12,8 @@ theorem, a relative change of e in each probability changes the expected visits 
 by at most 2 n e of themselves.
 
 `decimals` does this in plain Python, for small models and for lines. `plateaus` does it in
-compiled code for grids, as long as the probabilities that matter stay above 1e-150.
+compiled code for grids, as long as the probabilities that matter stay above 1e-150, and
+`vanishing_discount` does so for a gain.
 """
 
 import contextlib
@@ -37,6 +38,10 @@ def _budget(choices: Choices, needed: bool) -> float:
     return math.inf if needed and choices.states <= ALWAYS_STATES else _BUDGET[needed]
 
 
+def _room(choices: Choices, needed: bool) -> int:
+    return min(_FILL[needed] * choices.states, _MOST_ENTRIES)
+
+
 def solve_total_precisely(choices: Choices, rewards: Floats, policy: Ints, needed: bool) -> Values:
     """Raises ConvergenceError, with the reason, if that is too much work."""
     policy = choices.made_to_end(policy)
@@ -44,8 +49,7 @@ def solve_total_precisely(choices: Choices, rewards: Floats, policy: Ints, neede
         from prmdsl.numerics.precise import plateaus
 
         with contextlib.suppress(FloatingPointError):
-            most_entries = min(_FILL[needed] * choices.states, _MOST_ENTRIES)
-            return plateaus.solve_total(choices, rewards, policy, most_entries)
+            return plateaus.solve_total(choices, rewards, policy, _room(choices, needed))
     return decimals.solve_total(choices, rewards, policy, _budget(choices, needed))
 
 
@@ -53,4 +57,9 @@ def solve_gain_precisely(
     choices: Choices, rewards: Floats, policy: Ints, needed: bool
 ) -> decimals.Gain:
     """For choices that communicate. Raises ConvergenceError if that is too much work."""
+    if choices.transitions.nnz > _FEW_ENTRIES and choices.states > ALWAYS_STATES:
+        from prmdsl.numerics.precise import vanishing_discount
+
+        with contextlib.suppress(FloatingPointError):
+            return vanishing_discount.solve_gain(choices, rewards, policy, _room(choices, needed))
     return decimals.solve_gain(choices, rewards, policy, _budget(choices, needed))

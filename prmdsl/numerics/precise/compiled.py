@@ -107,7 +107,7 @@ class PolicyIteration:
     """
 
     def __init__(self, choices: Choices, rewards: Floats, bonus: float, most_entries: int) -> None:
-        self._choices, self._rewards, self._bonus = choices, rewards, bonus
+        self._choices, self._rewards, self.bonus = choices, rewards, bonus
         self._largest_reward = float(np.abs(rewards).max())
         # Inside, the states are numbered by their place in the order of elimination.
         matrix = choices.transitions
@@ -133,14 +133,14 @@ class PolicyIteration:
             tried.add(hash(policy.tobytes()))
             sizes = self._evaluate(policy[self._state])
             residual, noise = self._residuals(everything)
-            surplus = residual - 4 * noise - abs(self._bonus) / 2
+            surplus = residual - 4 * noise - abs(self.bonus) / 2
             best = choices.best(surplus)
             better = np.where(surplus[best] > 0, best, policy)
             if self._exact:
                 is_done = bool((better == policy).all())
             else:  # Noise may have it go round among ties.
                 self._exact = hash(better.tobytes()) in tried
-                is_done = self._exact and self._bonus < 0
+                is_done = self._exact and self.bonus < 0
             if is_done:
                 values = _as_floats(self._values)[self._place]
                 return Outcome(policy, values, sizes[self._place], residual, noise)
@@ -169,16 +169,16 @@ class PolicyIteration:
         steps = self._in_floats(np.ones(len(policy)))
         sizes = self._in_floats(np.abs(self._rewards[policy]))
         wanted = _BIAS * float((sizes.clip(min=_TINY * self._largest_reward) / steps).min())
-        if wanted < self._bonus:
-            self._bonus = wanted * 2.0**-24  # With room to spare, so that it seldom changes.
-        bonus = abs(self._bonus)
+        if wanted < self.bonus:
+            self.bonus = wanted * 2.0**-24  # With room to spare, so that it seldom changes.
+        bonus = abs(self.bonus)
         largest = float((sizes + bonus * steps).max()) + self._largest_reward
         if not (bonus > _SMALLEST_BONUS and largest < _LARGEST_VALUE):
             raise FloatingPointError
 
         self._units = fixed_point.units_between(4 * largest, bonus * 2.0**-24)
         self._values = np.zeros((len(policy) + 1, len(self._units)))
-        correction, right = np.zeros_like(self._values), self._rewards[policy] + self._bonus
+        correction, right = np.zeros_like(self._values), self._rewards[policy] + self.bonus
         for _ in range(_MOST_ROUNDS):
             _solve_in_fixed_point(self._factors, right, correction, self._units)
             self._values += correction
@@ -195,7 +195,7 @@ class PolicyIteration:
         if self._exact:
             numbers = np.zeros((len(rows), len(self._units)))
             _exact_residuals(*arguments, self._units, numbers)
-            return _as_floats(numbers) + self._bonus, np.zeros(len(rows))
+            return _as_floats(numbers) + self.bonus, np.zeros(len(rows))
         out = np.empty((2, len(rows)))
         _rough_residuals(*arguments, out)
-        return out[0] + self._bonus, out[1]
+        return out[0] + self.bonus, out[1]
