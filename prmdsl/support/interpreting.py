@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import overload
 
 from prmdsl.support.arrays import Array
 
@@ -40,12 +39,9 @@ def may_interpret() -> bool:
 
 
 def check_time() -> None:
-    """A lazy kernel calls this in its loops. It compiles to nothing."""
+    """A lazy kernel calls this in its loops. `jit` compiles it to nothing."""
     if time.thread_time() > _deadline.get():
         raise TimeoutError
-
-
-overload(check_time, inline="always")(lambda: lambda: None)
 
 
 def kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload, register_jitable
 
-from prmdsl.support.interpreting import Interpreter, kinds, may_interpret
+from prmdsl.support.interpreting import Interpreter, check_time, kinds, may_interpret
 from prmdsl.support.kernel_cache import compile_once, is_cached
 from prmdsl.support.numba_pipeline import HelperCompiler, KernelCompiler
 
@@ -41,6 +41,12 @@ def by_class(function: Function) -> Function:
         return getattr(first.instance_class, function.__name__)
 
     return function
+
+
+# Never use `inline="always"`: Numba then drops stores to the arrays in a tuple, as dead code.
+@overload(check_time, jit_options=_INLINED)  # type: ignore[untyped-decorator]
+def _no_time_limit() -> Callable[[], None]:
+    return lambda: None
 
 
 @helper

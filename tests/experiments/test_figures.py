@@ -213,6 +213,13 @@ def test_the_average_regret_and_the_reward_curve():
     assert earned == pytest.approx(learned.checkpoints * learned.gain - learned.regret_curve)
 
 
+def test_a_compiled_learner_gets_a_fresh_random_reward_at_each_step():
+    text = "observations here\nactions go\ntransitions { on go -> stay }\nreward uniform(0, 1)"
+    rewards = prmdsl.learn(prmdsl.loads(text), "q-learning", 150).reward_curve
+    assert len(set(rewards)) == 150
+    assert_mean(rewards, 0.5)
+
+
 def test_a_huge_penalty_does_not_swallow_later_rewards():
     class Once(Follower):
         def act(self, q, o):
