@@ -44,7 +44,9 @@ class Refinement:
             from prmdsl.numerics.exact_policy_iteration import ExactPolicyIteration
             from prmdsl.numerics.inexact_policy_iteration import InexactPolicyIteration
 
-            if choices.ending.min() < STRONG_DISCOUNT:
+            # Under a discount, iteration is quicker unless the model has few cycles.
+            least_ending = choices.ending.min()
+            if not least_ending or (choices.suits_sweeps and least_ending < STRONG_DISCOUNT):
                 self._exact = ExactPolicyIteration(choices)
             self._inexact = InexactPolicyIteration(choices, centred=False)
 

@@ -16,6 +16,8 @@ from prmdsl.support.jit import helper, kernel
 
 # For each state on a cycle, the multiplications and the entries that the elimination may take.
 _MOST_WORK, _MOST_ENTRIES = 200, 32
+# A larger component seldom keeps to that, and finding out takes long.
+_LARGEST_COMPONENT = 10_000
 
 
 @kernel
@@ -85,6 +87,8 @@ class Elimination(NamedTuple):
         """None if the chain has too many cycles."""
         states, room = len(chain.leak), len(chain.target) + len(chain.leak)
         components = strong_components(chain.starts, chain.target, compiled=True)
+        if np.diff(components.starts).max() > _LARGEST_COMPONENT:
+            return None
         rows = Rows(np.zeros(states + 1, np.int64), np.empty(room, np.int64), np.empty(room))
         count = _copy_cycles(chain, components, np.empty(states, np.uint32), rows)
         factors = Factors.with_room(count, _MOST_ENTRIES * count + states + 1)
