@@ -102,19 +102,25 @@ class _Search:
     def run(self) -> Quickest:
         price, cut = _FIRST_PRICE * self._allowed, 0.25
         while True:
-            policy, cost = self._cheapest(price)
-            reached = self._reached_by(policy)
-            steps = cost
-            if self._priced(reached.rows, price).any():
-                timed = _least_costs(reached.chain, self._durations[reached.rows])
-                steps = -float(self._weights @ timed.values[reached.starts])
-            low = self._earned(reached, cost, steps, price)
-            if (loss := self._best_low - low) <= self._allowed or not price:
-                steps = steps if steps < _MOST_STEPS else _MOST_STEPS
-                may_idle = self._never_ends[reached.states].any()
-                return Quickest(policy, low, np.inf if may_idle else steps + 0.0)
+            found, cost = self._at_price(price)
+            if (loss := self._best_low - found.low) <= self._allowed or not price:
+                return found
+            if price * cost <= self._allowed / 2:  # The loss is rounding, which no price prevents.
+                return max(found, self._at_price(0.0)[0], key=lambda quickest: quickest.low)
             price *= min(cut, self._allowed / loss / 2) if np.isfinite(loss) else 0
             cut *= cut  # The loss may stay the same over many orders of the price.
+
+    def _at_price(self, price: float) -> tuple[Quickest, float]:
+        """With its `steps + loss / price`."""
+        policy, cost = self._cheapest(price)
+        reached, steps = self._reached_by(policy), cost
+        if self._priced(reached.rows, price).any():
+            timed = _least_costs(reached.chain, self._durations[reached.rows])
+            steps = -float(self._weights @ timed.values[reached.starts])
+        low = self._earned(reached, cost, steps, price)
+        steps = steps if steps < _MOST_STEPS else _MOST_STEPS
+        may_idle = self._never_ends[reached.states].any()
+        return Quickest(policy, low, np.inf if may_idle else steps + 0.0), cost
 
     def _reached_by(self, policy: Ints) -> _Reached:
         choices, is_reached = self._choices, np.zeros(len(policy), bool)
@@ -135,10 +141,17 @@ class _Search:
             policy, cost = rows[found.policy], -found.values
             if cost.max() > _FIRST_LIMIT:
                 worthwhile = gaps < price * cost.clip(max=1e300)[choices.owner]
-                if (worthwhile & ~usable).any():
+                if self._improves(np.flatnonzero(worthwhile & ~usable), price, cost):
                     usable |= worthwhile
                     continue
             return policy, self._at_start(cost)
+
+    def _improves(self, rows: Ints, price: float, cost: Floats) -> bool:
+        """Whether one of these choices could lower the cost of its state."""
+        if not len(rows):
+            return False
+        change = self._durations[rows] + self._priced(rows, price) + self._choices.drift(cost)[rows]
+        return not (change >= 0).all()
 
     def _priced(self, rows: Ints, price: float) -> Floats:
         """The gaps of these choices, in steps. Those that are only rounding count as 0."""
