@@ -69,6 +69,11 @@ class Alphabet:
             powers.append(powers[-1] @ powers[-1])
         return cast(_Array, np.concatenate([matrices, np.array(powers)[1:]]))
 
+    def symbols(self, tokens: Ints) -> Ints:
+        """The symbols that the tokens stand for."""
+        doublings = np.maximum(tokens - len(self) + 1, 0)
+        return np.repeat(np.where(doublings, self.repeated, tokens), 2**doublings)
+
     def root(self, token: int) -> int:
         """The token that stands for half as many repeats."""
         return token - 1 if token > len(self) else self.repeated

@@ -60,6 +60,21 @@ def single_splits(alphabet: Alphabet, counts: Floats) -> Iterator[Floats]:
             yield grown
 
 
+def detours(alphabet: Alphabet, counts: Floats) -> Iterator[Floats]:
+    """For each random edge, a new state that takes over some of its steps, and may do anything."""
+    states, frequency = counts.shape[1], counts[1:].sum((1, 2))
+    totals = alphabet.by_input(counts.sum(2))[alphabet.input, :, None]
+    is_random = (counts > 3) & (counts < 0.95 * totals) & ~alphabet.ends[:, None, None]
+    is_random[START] = False
+    for symbol, source, target in np.argwhere(is_random)[np.argsort(counts[is_random])]:
+        grown, moved = np.pad(counts, ((0, 0), (0, 1), (0, 1))), counts[symbol, source, target] / 3
+        grown[symbol, source, [target, states]] += -moved, moved
+        grown[1:, states] = grown[1:, target] / (grown[1:, target].sum() + 1)
+        grown[1:, states] += frequency[:, None] / frequency.sum() / (states + 1)
+        grown[1:, states] *= moved / 2
+        yield grown
+
+
 def sure_transitions(alphabet: Alphabet, counts: Floats) -> Iterator[Floats]:
     """For each random transition that shows no sign, the machine in which it is sure.
 
@@ -102,26 +117,19 @@ def split_states(alphabet: Alphabet, counts: Floats, frequency: Floats, rng: Gen
 
 
 class Prior(NamedTuple):
-    """By how much the logits favour what a list of goals does, or a timer.
+    """By how much the logits favour what a list of goals does.
 
     Attributes:
         staying: In the same state.
         advancing: To the next state, round a ring.
-        restarting: In the first or the last state, on any symbol but the commonest.
     """
 
     staying: float = 0
     advancing: float = 0
-    restarting: float = 0
 
     def logits(self, alphabet: Alphabet, states: int) -> Floats:
         staying, advancing = np.eye(states), np.roll(np.eye(states), 1, 1)
-        logits = np.tile(self.staying * staying + self.advancing * advancing, (len(alphabet), 1, 1))
-        if self.restarting:
-            logits[alphabet.repeated, -1] = self.advancing * staying[-1]
-            ends = np.maximum(staying, staying[0] + staying[-1])
-            logits[np.arange(len(alphabet)) != alphabet.repeated] = self.restarting * ends
-        return logits
+        return np.tile(self.staying * staying + self.advancing * advancing, (len(alphabet), 1, 1))
 
 
 def random_logits(

@@ -17,12 +17,14 @@ from prmdsl.inference.gradient_ascent import BLOCK, ascend
 from prmdsl.inference.simplification import simplify
 from prmdsl.inference.starting_points import (
     Prior,
+    detours,
     random_logits,
     random_machine,
     single_splits,
     split_states,
     sure_transitions,
 )
+from prmdsl.inference.state_merging import merged_states
 from prmdsl.support.arrays import Floats, Ints
 
 MOST_STATES = 64
@@ -32,7 +34,6 @@ _GROWING_WORK, _SIMPLIFYING_WORK, _TRIAL_WORK = 8e7, 4e8, 6e8
 _UPDATES = 150
 _FRESH_SIZES = (6, 8, 10, 12, 16)
 _PRIORS = (Prior(7, 5.5), Prior(), Prior(10, 8), Prior(), Prior(4))
-_TIMER = Prior(0, 10, 8)
 
 
 def memoryless(alphabet: Alphabet, tokens: Ints) -> Floats:
@@ -50,6 +51,11 @@ def _tokens_per_surprise(alphabet: Alphabet, tokens: Ints) -> float:
     return float(len(tokens) / (surprises + 1))
 
 
+def enough_tokens(alphabet: Alphabet, tokens: Ints) -> int:
+    """About as many as show the structure of a machine."""
+    return int(max(10_000, 1_000 * _tokens_per_surprise(alphabet, tokens)))
+
+
 def _patience_for(fit: Fit, patience: int) -> int:
     """A machine that predicts every output needs fewer rivals, the better its edges are tested."""
     if not fit.is_exact:
@@ -60,13 +66,14 @@ def _patience_for(fit: Fit, patience: int) -> int:
     return patience // 3 if least > WELL_TESTED else patience
 
 
-def _grown(fitter: Fitter, fit: Fit, most_states: int, work: float) -> Fit:
-    """Adds one state at a time, by the most likely single split, while that pays."""
+def _grown(fitter: Fitter, fit: Fit, most_states: int, work: float, thorough: bool = False) -> Fit:
+    """Adds one state at a time, by the most likely single split or detour, while that pays."""
     limit = fitter.work + work
+    additions, iterations = (detours, 15) if thorough else (single_splits, 3)
     while fit.states < most_states and fitter.work < limit:
         rivals = [fit]
-        for counts in single_splits(fitter.alphabet, fit.counts):
-            rivals.append(fitter.fit(fitter.tidied(counts), 3))
+        for counts in additions(fitter.alphabet, fit.counts):
+            rivals.append(fitter.fit(fitter.tidied(counts), iterations))
             if fitter.work > limit:
                 break
         likeliest = max(rivals, key=lambda rival: rival.log_likelihood)
@@ -172,23 +179,41 @@ class Search:
 
     def run(self, tokens: Ints, earlier: Floats | None = None, effort: float = 1) -> Fit:
         """The best machine that is found. The first rounds read only the beginning."""
-        enough = max(10_000, 1_000 * _tokens_per_surprise(self.alphabet, tokens))
-        lengths = [len(tokens)]
+        merged = self._merged(tokens)
+        if merged and merged.is_exact and least_edge(merged.counts) > WELL_TESTED:
+            return merged
+        enough, lengths = enough_tokens(self.alphabet, tokens), [len(tokens)]
         while lengths[0] > 3 * enough:
             lengths.insert(0, max(lengths[0] // 5, int(1.5 * enough)))
-        best = self.improve(tokens[: lengths[0]], earlier, effort * _WORK, patience=5)
+        best = self.improve(tokens[: lengths[0]], earlier, effort * _WORK, 5, thorough=True)
         for length in lengths[1:]:
-            best = self.extend(tokens[:length], best)
-        return best
+            best = self.improve(tokens[:length], best.counts, _WORK / 6, 1)
+        return min(best, merged or best, key=lambda fit: fit.cost)
 
     def extend(self, tokens: Ints, earlier: Fit) -> Fit:
         """Takes a machine that won a search to more tokens."""
-        return self.improve(tokens, earlier.counts, _WORK / 6, patience=1)
+        best = self.improve(tokens, earlier.counts, _WORK / 6, 1, thorough=True)
+        merged = None if best.is_exact else self._merged(tokens)
+        return min(best, merged or best, key=lambda fit: fit.cost)
 
-    def improve(self, tokens: Ints, earlier: Floats | None, work: float, patience: int) -> Fit:
+    def _merged(self, tokens: Ints) -> Fit | None:
+        counts = merged_states(self.alphabet, tokens, MOST_STATES)
+        if counts is None:
+            return None
+        return simplify(Fitter(self.alphabet, tokens), counts, self.most_states, _TRIAL_WORK)
+
+    def improve(
+        self,
+        tokens: Ints,
+        earlier: Floats | None,
+        work: float,
+        patience: int,
+        thorough: bool = False,
+    ) -> Fit:
         """Runs rounds until they have taken `work`, or `patience` in a row have failed.
 
         A fresh start that arrives at the best machine again counts as one more failure.
+        A `thorough` search ends by trying detours.
         """
         fitter = Fitter(self.alphabet, tokens)
         best = fitter.fit(memoryless(self.alphabet, tokens), 1, sparsity=0)
@@ -215,6 +240,8 @@ class Search:
                     failures += 1
                     agreements += sum(map(_Trial.agrees, trials, rivals)) if self.ascents else 0
                 best = winner
+        if thorough:
+            best = _grown(fitter, best, self.most_states, work / 20, thorough=True)
         allowed = fitter.work + polishing
         polished = simplify(fitter, best.counts, self.most_states, allowed, thorough=True)
         self.work += fitter.work
@@ -231,9 +258,6 @@ class Search:
         for index, rng in enumerate(self.rng.spawn(2)):
             prior = _PRIORS[self.ascents % len(_PRIORS)] if ascends else None
             afresh = best.states == 1 or (index == 0 and (ascends or failures > 0))
-            # Only a symbol that fills most steps can be the tick of a clock.
-            if ascends and self.alphabet.doublings and self.ascents % 6 == 1 and work >= _WORK / 3:
-                prior, afresh = _TIMER, True
             self.ascents += ascends
             fitter = Fitter(self.alphabet, tokens)
             trials.append(_Trial(fitter, best, self.most_states, rng, afresh, prior, share))
