@@ -22,7 +22,8 @@ class Coverage(NamedTuple):
 
 def coverage(machine: Machine, encoded: Encoded, traces: Traces) -> Coverage:
     """The labels of `encoded` may leave out propositions that those of `traces` have."""
-    fitter, starts = Fitter(encoded.alphabet, encoded.symbols), np.flatnonzero(traces.starts)
+    fitter = Fitter(encoded.alphabet, encoded.symbols, machine.clock)
+    starts = np.flatnonzero(traces.starts)
     is_cut = np.append(traces.starts[1:], True) & ~traces.terminated
     # The start of an episode has a symbol too, which goes to a spare row.
     rows = np.insert(2 * traces.label + is_cut, starts, -1)

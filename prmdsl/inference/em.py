@@ -15,6 +15,7 @@ from scipy.special import gammaln
 
 from prmdsl.inference import forward_backward
 from prmdsl.inference.alphabet import START, Alphabet
+from prmdsl.inference.clock import Clock
 from prmdsl.inference.forward_backward import Edges
 from prmdsl.support.arrays import Floats, Ints
 
@@ -37,6 +38,7 @@ class Fit(NamedTuple):
     log_likelihood: float
     cost: float
     misses: int
+    clock: Clock | None = None
 
     @property
     def states(self) -> int:
@@ -107,22 +109,28 @@ class Fitter:
     """Fits machines to one sequence of tokens.
 
     Attributes:
+        clock: The clock of these machines, if they have one. Beliefs are then over its `origin`.
         work: A count of operations so far. The search limits this rather than its time, so that
             the result is the same on every computer.
     """
 
-    def __init__(self, alphabet: Alphabet, tokens: Ints) -> None:
-        self.alphabet, self.tokens, self.work = alphabet, tokens, 0.0
+    def __init__(self, alphabet: Alphabet, tokens: Ints, clock: Clock | None = None) -> None:
+        self.alphabet, self.tokens, self.clock, self.work = alphabet, tokens, clock, 0.0
 
-    def matrices(self, counts: Floats) -> Floats:
-        """The M-step: a matrix for each token. A state stays put on a label that it never read."""
+    def maximise(self, counts: Floats) -> Floats:
+        """The M-step: a matrix for each symbol. A state stays put on a label that it never read."""
         alphabet = self.alphabet
         totals = alphabet.by_input(counts.sum(2))
         matrices: Floats = counts / np.maximum(totals, 1e-300)[alphabet.input, :, None]
         label, state = np.nonzero(totals[1:] == 0)
         matrices[alphabet.usual[label], state, state] = 1
         matrices[START] = counts[START].sum(0) / counts[START].sum()
-        return alphabet.with_powers(matrices)
+        return matrices
+
+    def matrices(self, counts: Floats) -> Floats:
+        """A matrix for each token."""
+        matrices = self.maximise(counts)
+        return self.alphabet.with_powers(self.clock.unrolled(matrices) if self.clock else matrices)
 
     def _forward(
         self, edges: Edges, tokens: Ints, belief: Floats
@@ -140,8 +148,9 @@ class Fitter:
 
     def probabilities(self, counts: Floats) -> Floats:
         """The probability of each token, given those before it."""
-        edges, _ = _edges(self.matrices(counts))
-        windows = self._forward(edges, self.tokens, np.eye(counts.shape[1])[0])
+        matrices = self.matrices(counts)
+        windows = self._forward(_edges(matrices)[0], self.tokens, np.eye(matrices.shape[1])[0])
+        self.work += 20_000 + 6 * matrices.size
         return np.concatenate([scale for _, _, scale in windows])
 
     def expect(
@@ -152,12 +161,11 @@ class Fitter:
         weights: Floats | None = None,
     ) -> Expectation:
         """The E-step on a part of the tokens. A miss adds the edges that would explain it."""
-        alphabet, tokens, states = self.alphabet, self.tokens[part], counts.shape[1]
-        matrices = self.matrices(counts)
+        alphabet, tokens, matrices = self.alphabet, self.tokens[part], self.matrices(counts)
         edges, places = _edges(matrices)
         by_edge, missed = np.zeros(len(places)), np.zeros(matrices.shape)
         log_likelihood, misses = 0.0, 0
-        belief = np.eye(states)[0] if belief is None else belief
+        belief = np.eye(matrices.shape[1])[0] if belief is None else belief
         for window, alpha, scale in self._forward(edges, tokens, belief):
             beta, weight = np.empty(alpha.shape), _ONES if weights is None else weights[window]
             forward_backward.backward(
@@ -172,8 +180,11 @@ class Fitter:
         if misses:
             for token in reversed(range(len(alphabet), len(matrices))):
                 missed[alphabet.root(token)] += missed[token] + np.diag(missed[token].sum(0))
-        expected = alphabet.by_roots(gradient, matrices) * matrices[: len(alphabet)]
-        expected += missed[: len(alphabet)]
+        gradient, missed = alphabet.by_roots(gradient, matrices), missed[: len(alphabet)]
+        if clock := self.clock:
+            expected = clock.folded(gradient) * self.maximise(counts) + clock.summed(missed, (1, 2))
+        else:
+            expected = gradient * matrices[: len(alphabet)] + missed
         self.work += 40_000 + 12 * matrices.size
         return Expectation(self.tidied(expected), log_likelihood + misses * _MISS, misses, belief)
 
@@ -205,15 +216,16 @@ class Fitter:
                     break
             elif abs(progress) < 0.02 and not expected.misses:
                 break
-        return Fit(counts, expected.log_likelihood, cost, expected.misses)
+        return Fit(counts, expected.log_likelihood, cost, expected.misses, self.clock)
 
     def converged(self, counts: Floats) -> Floats:
         """The counts at a maximum of the likelihood, where no step is a miss."""
         for _ in range(5):
-            counts, _, _, misses = self.fit(counts, 20, sparsity=0)
-            if not misses:
+            fit = self.fit(counts, 20, sparsity=0)
+            counts = fit.counts
+            if not fit.misses:
                 break
-        return without_unused_states(counts)
+        return counts if self.clock else without_unused_states(counts)
 
     def fit_in_batches(self, counts: Floats, updates: int, batch: int, first: int) -> Floats:
         """Stepwise EM, which updates after each batch of tokens and so needs far fewer passes.
@@ -270,6 +282,7 @@ class Fitter:
             states * self.state_cost()
             + _naming_cost(entering.ravel(), np.arange(len(entering)) * states, 2 * states)
             + _naming_cost(unusual[1:], alphabet.first[1:] - 1, outputs)
+            + (self.clock.description_length() if self.clock else 0)
             + forks
             + noise @ np.log(outputs)
             + (free * (1 + np.log1p(steps) / 2)).sum()
@@ -279,7 +292,7 @@ class Fitter:
         matrices = self.matrices(counts)
         edges, places = _edges(matrices)
         unused = np.zeros(len(places)), np.zeros(matrices.shape)
-        for window, alpha, scale in self._forward(edges, self.tokens, np.eye(counts.shape[1])[0]):
+        for window, alpha, scale in self._forward(edges, self.tokens, np.eye(len(matrices[0]))[0]):
             tokens, beta = self.tokens[window], np.empty(alpha.shape)
             forward_backward.backward(edges, tokens, _ONES, alpha, scale, beta, *unused)
             self.work += 3 * alpha.size
@@ -288,7 +301,8 @@ class Fitter:
     def state_probabilities(self, counts: Floats) -> Iterator[tuple[slice, Floats]]:
         """For each window, the probability of each state before each token, given the outputs."""
         for number, (_, alpha, _, beta) in enumerate(self._posteriors(counts)):
-            yield slice(number * _WINDOW, (number + 1) * _WINDOW), (alpha * beta)[:-1]
+            window, both = slice(number * _WINDOW, (number + 1) * _WINDOW), (alpha * beta)[:-1]
+            yield window, self.clock.summed(both, (1,)) if self.clock else both
 
     def merging_losses(self, counts: Floats) -> Floats:
         """An estimate of the log-likelihood that is lost by merging each pair of states."""

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from prmdsl.inference.alphabet import START, Alphabet, Encoded
 from prmdsl.inference.cells import Label
+from prmdsl.inference.clock import RESTART, Clock
 from prmdsl.inference.em import Fitter, with_states
 from prmdsl.support.arrays import Floats
 
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     target: int
     reward: float | None
     cluster: int = 0
+    clock: int = RESTART
 
 
 class Moments(NamedTuple):
@@ -92,16 +94,21 @@ class Machine:
         rules: The rules of each state. A label that the state never read is in none of them.
         steps: The expected number of steps on which each state read each label.
         other_starts: The states that would fit the traces about as well as the start does.
+        clock: The clock of its sure time-outs, if it has any.
     """
 
     start: Floats
     rules: list[list[Rule]]
     steps: Floats
     other_starts: list[int]
+    clock: Clock | None = None
 
     @property
     def ends(self) -> bool:
-        return any(o.target == END for rules in self.rules for r in rules for o in r.outcomes)
+        timeouts = self.clock.timeouts.values() if self.clock else ()
+        return any(timeout.ends for timeout in timeouts) or any(
+            o.target == END for rules in self.rules for rule in rules for o in rule.outcomes
+        )
 
     def counts(self, alphabet: Alphabet) -> Floats:
         """The machine as EM holds it, from which a later search can start."""
@@ -129,13 +136,13 @@ def _shares(alphabet: Alphabet, outcome: Outcome, moments: Moments) -> Floats:
     return np.asarray(shares * (alphabet.ends == (outcome.target == END)), float)
 
 
-def _start_probabilities(encoded: Encoded, counts: Floats) -> Floats | None:
+def _start_probabilities(encoded: Encoded, counts: Floats, clock: Clock | None) -> Floats | None:
     """The probability that each state is the start, if there are too few episodes to say."""
     fitted, episodes = counts[START, 0], np.flatnonzero(encoded.tokens == START)
     if len(episodes) > _FEW_EPISODES or (len(episodes) > 1 and np.count_nonzero(fitted) > 1):
         return None
     beginnings = [part[:_BEGINNING] for part in np.split(encoded.tokens, episodes[1:])]
-    fitter, trial = Fitter(encoded.alphabet, np.concatenate(beginnings)), counts.copy()
+    fitter, trial = Fitter(encoded.alphabet, np.concatenate(beginnings), clock), counts.copy()
     scores = np.zeros(len(fitted))
     for state, start in enumerate(np.eye(len(fitted))):
         trial[START, 0] = start
@@ -162,19 +169,22 @@ def _chosen_start(alphabet: Alphabet, counts: Floats, probabilities: Floats) -> 
     return probabilities
 
 
-def _order_of_search(counts: Floats) -> list[int]:
+def _order_of_search(counts: Floats, clock: Clock | None) -> list[int]:
     start = counts[START, 0]
     order = np.argsort(-start, kind="stable")[: np.count_nonzero(start)].tolist()
     for state in order:
-        for target in np.nonzero(counts[1:, state])[1].tolist():
+        late = [clock.timeouts[state].target] if clock and state in clock.timeouts else []
+        for target in np.nonzero(counts[1:, state])[1].tolist() + late:
             if target not in order:
                 order.append(target)
     return list(order)
 
 
-def _rule_for_each_label(encoded: Encoded, counts: Floats) -> list[dict[int, Rule]]:
+def _rule_for_each_label(
+    encoded: Encoded, counts: Floats, clock: Clock | None
+) -> list[dict[int, Rule]]:
     alphabet, states = encoded.alphabet, counts.shape[1]
-    fitter = Fitter(alphabet, encoded.tokens)
+    fitter = Fitter(alphabet, encoded.tokens, clock)
     steps = fitter.expect(counts).counts
     # Rewards are measured from the mean of their bin, which keeps the variance accurate.
     tokens = np.minimum(encoded.tokens, len(alphabet))
@@ -191,13 +201,14 @@ def _rule_for_each_label(encoded: Encoded, counts: Floats) -> list[dict[int, Rul
             continue
         label, reward = int(alphabet.input[symbol]) - 1, float(alphabet.low[symbol])
         outcome = Outcome(END if alphabet.ends[symbol] else target, reward)
+        if clock:
+            outcome = outcome._replace(clock=int(clock.effect_of_symbols[edge]))
         moments = Moments(float(steps[edge]), reward, 0.0)
         if alphabet.noisy[symbol]:
             offset = first[edge] / steps[edge]
             mean, variance = centres[symbol] + offset, second[edge] / steps[edge] - offset**2
-            outcome = Outcome(
-                outcome.target, None, int(alphabet.gaps.searchsorted(reward, "right"))
-            )
+            cluster = int(alphabet.gaps.searchsorted(reward, "right"))
+            outcome = outcome._replace(reward=None, cluster=cluster)
             moments = Moments(moments.steps, mean, max(variance, (1e-12 * mean) ** 2, 1e-200))
         rules[state][label] = (
             rules[state].get(label, Rule([], {})).joined(Rule([], {outcome: moments}))
@@ -252,18 +263,20 @@ def _share_noise(rules: list[Rule]) -> None:
         outcomes[outcome] = pools[index]._replace(steps=outcomes[outcome].steps)
 
 
-def machine_of(encoded: Encoded, counts: Floats, labels: tuple[Label, ...]) -> Machine:
-    plausible, counts = _start_probabilities(encoded, counts), counts.copy()
+def machine_of(
+    encoded: Encoded, counts: Floats, labels: tuple[Label, ...], clock: Clock | None = None
+) -> Machine:
+    plausible, counts = _start_probabilities(encoded, counts, clock), counts.copy()
     if plausible is not None:
         counts[START, 0] = _chosen_start(encoded.alphabet, counts, plausible)
-    order = _order_of_search(counts)
-    counts = with_states(counts, order)
+    order = _order_of_search(counts, clock)
+    counts, clock = with_states(counts, order), clock and clock.with_states(order)
     steps = np.zeros((counts.shape[1], len(labels)))
     rules = []
-    for state, by_label in enumerate(_rule_for_each_label(encoded, counts)):
+    for state, by_label in enumerate(_rule_for_each_label(encoded, counts, clock)):
         tested = {label: rule for label, rule in by_label.items() if rule.steps > _NEVER}
         steps[state, list(tested)] = [rule.steps for rule in tested.values()]
         rules.append(_pooled(list(tested.values()), state, labels))
     _share_noise([rule for own in rules for rule in own])
     others = [] if plausible is None else (np.flatnonzero(plausible[order][1:]) + 1).tolist()
-    return Machine(counts[START, 0] / counts[START, 0].sum(), rules, steps, others)
+    return Machine(counts[START, 0] / counts[START, 0].sum(), rules, steps, others, clock)

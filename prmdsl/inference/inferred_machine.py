@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from prmdsl.inference.alphabet import START, Encoded, encode, without_noise
+from prmdsl.inference.clock import Clock
+from prmdsl.inference.clock_search import other_clocks, refitted, with_clock
 from prmdsl.inference.coverage import coverage
 from prmdsl.inference.em import Fitter
 from prmdsl.inference.fitted_machine import machine_of
@@ -30,7 +32,8 @@ class InferredMachine(Summarised):
 
     Attributes:
         machine: The text of a `.prm` file with a machine alone.
-        states: Its number of states, with the terminal one if it has one.
+        states: Its number of states, with the terminal one if it has one. A state that times out
+            counts once for each value of its clock.
         steps: The number of steps in the traces.
         log_likelihood: Of all the steps, under this machine.
         held_out_steps: The number of steps, about the last fifth, that the next two figures are of.
@@ -75,9 +78,9 @@ def _nats(value: float) -> str:
     return f"{round(value, 1) + 0.0:,.1f}"
 
 
-def _log_likelihood(encoded: Encoded, counts: Floats, first: int = 0) -> float:
+def _log_likelihood(encoded: Encoded, counts: Floats, clock: Clock | None, first: int = 0) -> float:
     """Of the tokens from `first` on. One that the machine rules out counts as one in all steps."""
-    probabilities = Fitter(encoded.alphabet, encoded.tokens).probabilities(counts)[first:]
+    probabilities = Fitter(encoded.alphabet, encoded.tokens, clock).probabilities(counts)[first:]
     probabilities[probabilities == 0] = 1 / (encoded.steps.sum() + 1)
     return round(float(np.log(probabilities).sum()), 6) + 0.0
 
@@ -152,12 +155,19 @@ def infer(traces: Any, states: int | None = None, seed: int = 0) -> InferredMach
         trained = search.run(tokens[:cut])
     else:
         trained = search.run(tokens[:cut], earlier.counts_for(encoded), 0.4)
-    held_out = _log_likelihood(encoded, trained.counts, cut)
-    baseline = _log_likelihood(encoded, memoryless(alphabet, tokens[:cut]), cut)
-    fit = search.extend(tokens, trained)
-    machine = machine_of(encoded, Fitter(alphabet, tokens).converged(fit.counts), kept.labels)
+    timed = with_clock(alphabet, tokens[:cut], trained, kept.labels, most - terminal)
+    held_out = _log_likelihood(encoded, timed.counts, timed.clock, cut)
+    baseline = _log_likelihood(encoded, memoryless(alphabet, tokens[:cut]), None, cut)
+    if timed.clock:
+        fit = refitted(tokens, timed, most - terminal)
+    else:
+        fit = search.extend(tokens, trained)
+    counts = Fitter(alphabet, tokens, fit.clock).converged(fit.counts)
+    machine = machine_of(encoded, counts, kept.labels, fit.clock)
+    counts, clock = machine.counts(alphabet), machine.clock
 
-    writer = MachineText(machine, kept.labels, coverage(machine, encoded, data))
+    rivals = other_clocks(tokens, counts, clock, most - terminal) if clock else []
+    writer = MachineText(machine, kept.labels, coverage(machine, encoded, data), rivals)
     renamed = {text: name for text, name in writer.names.items() if text != name}
     if renamed:
         warnings.warn(
@@ -182,9 +192,9 @@ def infer(traces: Any, states: int | None = None, seed: int = 0) -> InferredMach
         )
     return InferredMachine(
         machine=writer.text(heading),
-        states=len(machine.start) + terminal,
+        states=len(clock.origin if clock else machine.start) + terminal,
         steps=len(data.reward),
-        log_likelihood=_log_likelihood(encoded, machine.counts(alphabet)),
+        log_likelihood=_log_likelihood(encoded, counts, clock),
         held_out_steps=held_out_steps,
         held_out_log_likelihood=held_out,
         memoryless_held_out_log_likelihood=baseline,

@@ -5,12 +5,13 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from prmdsl.inference.cells import Label
+from prmdsl.inference.clock import ADVANCE, HOLD, RESTART, Clock
 from prmdsl.inference.coverage import Coverage
 from prmdsl.inference.fitted_machine import END, Machine, Moments, Outcome, Rule
 from prmdsl.inference.guards import ordered_guards
@@ -94,15 +95,21 @@ class _Line(NamedTuple):
     steps: float
     rarest: float
     state: str
+    note: str = ""
 
 
 class MachineText:
     """The text of a machine, and the names that it gives to states and propositions."""
 
     def __init__(
-        self, machine: Machine, labels: tuple[Label, ...], coverage: Coverage | None = None
+        self,
+        machine: Machine,
+        labels: tuple[Label, ...],
+        coverage: Coverage | None = None,
+        other_clocks: Sequence[Clock] = (),
     ) -> None:
-        self._machine = machine
+        self._machine, self._other_clocks = machine, other_clocks
+        self._timeouts = machine.clock.timeouts if machine.clock else {}
         seen, self._steps, self._followed = coverage or (labels, machine.steps, machine.steps)
         self.names = names_in_the_language({name for label in seen for name in label})
         self._labels = [frozenset(self.names[name] for name in label) for label in labels]
@@ -112,6 +119,7 @@ class MachineText:
         prefix = next(p for p in prefixes if not any(re.fullmatch(rf"{p}\d+", n) for n in taken))
         self._states = [f"{prefix}{state}" for state in range(len(machine.start))]
         self._end, self._variable = _unused("ended", taken), _unused("state", taken)
+        self._clock = _unused("clock", taken)
 
     def untested(self) -> list[tuple[str, str]]:
         """Each pair of a state and a label that was seen on too few steps."""
@@ -150,6 +158,10 @@ class MachineText:
         states = [*self._states, self._end] if self._machine.ends else self._states
         variable = "" if self._variable == "state" else f"{self._variable}: "
         lines = self._wrapped(f"states {variable}{', '.join(states)}")
+        if self._timeouts:
+            lines = self._wrapped(f"{self._variable}: {', '.join(states)}")
+            last = max(timeout.steps for timeout in self._timeouts.values()) - 1
+            lines = ["states {", *lines, f"{self._clock}: 0..{last}", "}"]
         start = self._machine.start[self._machine.start > 0]
         if len(start) > 1:
             choices = [
@@ -161,23 +173,43 @@ class MachineText:
             lines.append(f"terminal {self._end}")
         return lines
 
+    def _updates(self, state: int, outcome: Outcome) -> str:
+        names = {**dict(enumerate(self._states)), END: self._end}
+        updates = [] if outcome.target == state else [names[outcome.target]]
+        if state in self._timeouts and outcome.clock != HOLD:
+            value = f"{self._clock} + 1" if outcome.clock == ADVANCE else "0"
+            updates.append(f"{self._clock} = {value}")
+        return ", ".join(updates) or "stay"
+
+    def _timed_out(self, state: int, rule: Rule) -> Rule:
+        """What the rule does at the last value of the clock."""
+        timeout, result = self._timeouts[state], Rule([], {})
+        for outcome, moments in rule.outcomes.items():
+            if outcome.clock == ADVANCE:
+                target = END if timeout.ends else timeout.target
+                outcome = outcome._replace(target=target, clock=RESTART)
+                if timeout.reward is not None:
+                    outcome = Outcome(target, timeout.reward)
+            # Equal outcomes add up.
+            result = result.joined(Rule([], {outcome: moments}))
+        return result
+
     def _outcomes(self, state: int, rule: Rule) -> tuple[str, ...]:
-        names = {**dict(enumerate(self._states)), state: "stay", END: self._end}
         steps: dict[str, float] = {}
-        for target, group in itertools.groupby(
+        for updates, group in itertools.groupby(
             sorted(
                 rule.outcomes, key=lambda o: (o.target, o.reward is None, o.reward or 0, o.cluster)
             ),
-            lambda outcome: outcome.target,
+            lambda outcome: self._updates(state, outcome),
         ):
             own = {outcome: rule.outcomes[outcome] for outcome in group}
             if {outcome.reward for outcome in own} == {0, 1} and len(rule.outcomes) == 2:
                 total = sum(moments.steps for moments in own.values())
-                mean = _probability(own[Outcome(target, 1)].steps / total)
-                steps[f"{names[target]} reward bernoulli({mean})"] = total
+                mean = _probability(sum(m.steps for o, m in own.items() if o.reward) / total)
+                steps[f"{updates} reward bernoulli({mean})"] = total
                 continue
             for outcome, moments in own.items():
-                text = names[target] + _reward(outcome, moments)
+                text = updates + _reward(outcome, moments)
                 steps[text] = steps.get(text, 0) + moments.steps
         # `else` takes what rounding leaves, which must be small beside its own probability.
         *others, last = sorted(steps, key=steps.__getitem__)
@@ -202,10 +234,15 @@ class MachineText:
             idle = 1
         steps = [(rule.steps, min(m.steps for m in rule.outcomes.values())) for rule in rules]
         steps.append((0, 0))
-        return [
-            _Line(guard, outcomes[index], *steps[index], self._states[state])
-            for index, guard in ordered_guards(groups, idle)
-        ]
+        lines, name = [], self._states[state]
+        for index, guard in ordered_guards(groups, idle):
+            if index < len(rules) and any(o.clock == ADVANCE for o in rules[index].outcomes):
+                late = self._outcomes(state, self._timed_out(state, rules[index]))
+                length = self._timeouts[state].steps
+                condition = f"{name} and {self._clock} == {length - 1}"
+                lines.append(_Line(guard, late, 0, 0, condition, f"after {steps_text(length)}"))
+            lines.append(_Line(guard, outcomes[index], *steps[index], name))
+        return lines
 
     def _rules(self) -> list[str]:
         by_state = [self._lines_of(state) for state in range(len(self._states))]
@@ -213,7 +250,11 @@ class MachineText:
         def shared(position: int) -> list[_Line]:
             """Takes out the rules that every state has at this end of its list."""
             lines = []
-            while all(by_state) and len({own[position][:2] for own in by_state}) == 1:
+            while (
+                all(by_state)
+                and len({own[position][:2] for own in by_state}) == 1
+                and not self._timeouts
+            ):
                 same = [own.pop(position) for own in by_state]
                 steps, rarest = np.sum([(line.steps, line.rarest) for line in same], axis=0)
                 lines.append(same[0]._replace(steps=steps, rarest=rarest, state=""))
@@ -224,7 +265,9 @@ class MachineText:
         rows = []
         for line in lines:
             note = f"  # {steps_text(line.steps)}"
-            if round(line.steps) < _FEW_STEPS:
+            if line.note:
+                note = f"  # {line.note}"
+            elif round(line.steps) < _FEW_STEPS:
                 note = f"  # only {steps_text(line.steps)}"
             elif round(line.rarest) < ENOUGH_STEPS:
                 note += f", only {max(1, round(line.rarest))} with the rarest outcome"
@@ -235,8 +278,21 @@ class MachineText:
                 rows += [head + line.outcomes[0] + note, *(f"| {one}" for one in line.outcomes[1:])]
         return rows
 
+    def _open_timeouts(self, clock: Clock) -> list[str]:
+        notes = []
+        for state, timeout in clock.timeouts.items():
+            name, rivals = self._states[state], [clock, *self._other_clocks]
+            least, *_, most = sorted([timeout.steps, *(c.timeouts[state].steps for c in rivals)])
+            if least < most:
+                notes.append(f"{name} could time out after {least} to {most} steps.")
+            differs = np.any([(c.effect != clock.effect)[1:, state] for c in rivals], axis=(0, 2))
+            if labels := [sorted(one) for one in itertools.compress(self._labels, differs)]:
+                listed = ", ".join(f"{{{', '.join(label)}}}" for label in labels)
+                notes.append(f"What {name} does to the clock on {listed} is a guess.")
+        return ["", *_comment(" ".join(notes))] if notes else []
+
     def _open_questions(self) -> list[str]:
-        lines = []
+        lines = self._open_timeouts(self._machine.clock) if self._machine.clock else []
         if others := [self._states[state] for state in self._machine.other_starts]:
             note = f"The start could also be {' or '.join(others)}."
             if len(others) == len(self._states) - 1 > 1:

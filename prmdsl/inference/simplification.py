@@ -150,7 +150,7 @@ def _try_in_batches(fitter: Fitter, fit: Fit, changes: Sequence[_Change], patien
     return fit
 
 
-def _within_limit(fitter: Fitter, fit: Fit, most_states: int) -> Fit:
+def within_limit(fitter: Fitter, fit: Fit, most_states: int) -> Fit:
     while fit.states > most_states:
         trials = []
         for change in _merges(fitter, fit, np.inf)[:3]:
@@ -176,5 +176,5 @@ def simplify(
                 changed = _try_in_batches(fitter, fit, changes, 10 if thorough else 2)
                 if changed is not fit:
                     fit = fitter.fit(without_unused_states(changed.counts), 3)
-    fit = _within_limit(fitter, fitter.fit(without_unused_states(fit.counts), 1), most_states)
+    fit = within_limit(fitter, fitter.fit(without_unused_states(fit.counts), 1), most_states)
     return fitter.fit(fit.counts, 30 if thorough else 8)

@@ -36,15 +36,15 @@ class Machine(NamedTuple):
         return f"labels {', '.join(self.labels)}\nmachine {{\n" + "\n".join(lines) + "\n}\n"
 
 
-def trace(machine, steps, rng, episode_length=None, noise=0.0):
-    """Columns for `steps` labels that are drawn uniformly."""
+def trace(machine, steps, rng, episode_length=None, noise=0.0, shares=None):
+    """Columns for `steps` labels that are drawn uniformly, or with these `shares`."""
     bounds = [
         [list(itertools.accumulate(p for p, *_ in outcomes[:-1])) for outcomes in row]
         for row in machine.rules
     ]
     columns = {"label": [], "reward": [], "episode": [], "terminated": []}
     state = episode = age = 0
-    labels = rng.integers(len(machine.labels), size=steps).tolist()
+    labels = rng.choice(len(machine.labels), steps, p=shares).tolist()
     for label, draw in zip(labels, rng.random(steps).tolist(), strict=True):
         _, state, reward = machine.rules[state][label][bisect.bisect(bounds[state][label], draw)]
         if noise:
@@ -171,7 +171,7 @@ def is_equivalent(machine, text, any_start=False):
         pairs = [(0, start)]
         for state, other in pairs:
             for label, ((_, target, reward),) in zip(machine.labels, machine.rules[state]):  # noqa: B905
-                outcomes = inferred._outcomes(other, (label,))
+                outcomes = inferred._outcomes(other, tuple(label.split()))
                 if len(outcomes.target) > 1 or outcomes.rewards.kind[0]:
                     return False
                 if (outcomes.rewards.first[0], outcomes.is_terminal[0]) != (reward, target == END):
@@ -197,3 +197,48 @@ def share_of_optimum(machine, text):
     with warnings.catch_warnings(action="ignore"):
         bound = prmdsl.solve(true, hidden=True).gain_bounds[1]
         return prmdsl.policy_gain(true, prmdsl.solve(inferred, hidden=True).policy) / bound
+
+
+def _tabulated(start, step, labels):
+    """The machine of a function from a state and a label to the next state and a reward."""
+    states, rules = [start], []
+    for state in states:
+        rules.append([])
+        for label in labels:
+            target, reward = step(state, label)
+            if target is not None and target not in states:
+                states.append(target)
+            rules[-1].append([(1.0, END if target is None else states.index(target), reward)])
+    return Machine(list(labels), rules)
+
+
+TIMERS = ("deadline", "delay", "penalty", "end", "two goals")
+
+
+def timer(kind, length, again="advance", rain="advance"):
+    """`key` starts a clock. A second `key`, and `rain`, may `restart`, `advance` or `hold` it.
+
+    `door` pays before the time is up, or after it for a `delay`. With `two goals`, `rain` must come
+    in between. The time-out may also cost a `penalty`, or `end` the episode.
+    """
+
+    def step(state, label):
+        phase, clock = state
+        if phase == "idle":
+            return ("first" if label == "key" else "idle", 0), 0
+        paying = {"delay": "ready", "two goals": "second"}.get(kind, "first")
+        if label == "door" and phase == paying:
+            return ("idle", 0), 1
+        if phase == "ready":
+            return state, 0
+        if label == "rain" and kind == "two goals":
+            phase = "second"
+        effect = {"key": again, "rain": rain}.get(label, "advance")
+        clock = {"restart": 0, "advance": clock + 1, "hold": clock}[effect]
+        if clock < length:
+            return (phase, clock), 0
+        if kind == "end":
+            return None, 0
+        return ("ready" if kind == "delay" else "idle", 0), -(kind == "penalty")
+
+    return _tabulated(("idle", 0), step, ("", "door", "key", "rain"))

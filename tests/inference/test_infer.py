@@ -1,12 +1,13 @@
 """`infer` recovers machines of each kind, and says what the traces leave open."""
 
+import itertools
 import re
 
 import numpy as np
 import pytest
 
 import prmdsl
-from prmdsl.inference import inferred_machine
+from prmdsl.inference import inferred_machine, structure_search
 from prmdsl.inference.incremental import reinfer
 from prmdsl.inference.traces import Traces, read_traces
 from prmdsl.language.diagnostics import Source
@@ -14,6 +15,12 @@ from prmdsl.language.syntax.formatter import format_source
 from tests.inference import machines
 from tests.inference.machines import END, Machine
 from tests.support.models import invoke, invoke_json
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """Saves the seconds in which the search imitates a clock by ever more random states."""
+    monkeypatch.setattr(structure_search, "_WORK", 1e8)
 
 
 def rules_of(result):
@@ -79,6 +86,45 @@ def test_a_time_out_and_a_noisy_reward():
     assert numbers_in(opening) == pytest.approx([5, 2], abs=0.35)
     assert re.fullmatch(r"q1 on not key -> \S+: q0 \| else: stay", waiting)
     assert numbers_in(waiting) == pytest.approx([0.2], abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("kind", "again", "rain"),
+    [("delay", "restart", "advance"), ("penalty", "advance", "hold"), ("end", "hold", "restart")],
+)
+@pytest.mark.usefixtures("short_search")
+def test_a_sure_time_out_is_recovered(kind, again, rain):
+    machine, rng = machines.timer(kind, 9, again, rain), np.random.default_rng(0)
+    trace = machines.trace(machine, 2_000, rng, 200, shares=[0.7, 0.1, 0.1, 0.1])
+    result = prmdsl.infer(trace)
+    assert machines.is_equivalent(machine, result.machine)
+    assert (result.states, result.log_likelihood) == (len(machine.rules) + (kind == "end"), 0)
+    assert len(rules_of(result)) <= 6
+
+
+@pytest.mark.usefixtures("short_search")
+def test_a_time_out_whose_length_is_open_says_so():
+    """`door` pays on the 10th step after `key`, and not on the 15th."""
+    waits = [1, 2, 4, 6, 8, 9, 14, 15, 17, 20, 25] * 6
+    episodes = [[("door", 0), ("key", 0), *[("", 0)] * n, ("door", int(n < 10))] for n in waits]
+    result = prmdsl.infer([[step for episode in episodes for step in episode]])
+    assert "q1 could time out after 10 to 14 steps." in result.machine
+    assert prmdsl.infer(episodes, states=4).states <= 4
+
+
+def test_states_that_one_long_sequence_tells_apart_are_recovered():
+    """Only the whole code opens the lock. Each episode tries a prefix, a label and a suffix."""
+    code, labels = [0, 1, 2, 2, 0, 3, 1, 1, 3, 0], range(4)
+    target = [[(q + 1) % 10 if x == code[q] else 0 for x in labels] for q in range(10)]
+    machine = machines.deterministic(target, np.outer(np.arange(10) == 9, np.eye(4)[0]))
+    episodes = []
+    for before, label, after in itertools.product(range(10), labels, range(10)):
+        state, episode = 0, []
+        for x in [*code[:before], label, *code[after:]]:
+            ((_, state, reward),) = machine.rules[state][x]
+            episode.append((machine.labels[x], reward))
+        episodes.append(episode)
+    assert machines.is_equivalent(machine, prmdsl.infer(episodes * 2).machine)
 
 
 def test_a_random_reward_is_not_taken_for_a_random_transition():
