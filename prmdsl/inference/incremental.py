@@ -1,5 +1,6 @@
 """Infers a machine again and again from traces that grow, as a learner needs to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from prmdsl.inference.cells import Label
 from prmdsl.inference.em import Fitter
 from prmdsl.inference.fitted_machine import Machine, machine_of
 from prmdsl.inference.machine_text import MachineText
+from prmdsl.inference.revisions import revisions
 from prmdsl.inference.structure_search import MOST_STATES, Search
 from prmdsl.inference.traces import Traces
 from prmdsl.support.arrays import Floats, Ints
@@ -74,17 +76,23 @@ def reinfer(
     work: float = 2e8,
     most_states: int = MOST_STATES,
     threads: int = 1,
+    mispredicted: Sequence[int] = (),
 ) -> Hypothesis:
     """The best machine that about `work` operations find, starting from an earlier one if given.
 
     The traces have at least one step, and the same `labels` as before, which need not all occur.
-    With `work=0` the earlier machine is only fitted anew and simplified.
+    With `work=0` the earlier machine is only fitted anew and simplified. `mispredicted` is a
+    sequence of labels, with empty ones left out, at whose end the earlier machine predicts badly;
+    a machine that remembers them is then tried too.
     """
     encoded = encode(traces)
     search = Search(encoded.alphabet, most_states, rng, threads)
     start = None if earlier is None else earlier.machine.counts(encoded.alphabet)
     fit = search.improve(encoded.tokens, start, work, patience=2)
     fitter = Fitter(encoded.alphabet, encoded.tokens)
+    is_empty = [not label for label in traces.labels]
+    for counts in revisions(fitter, fit, mispredicted, is_empty, most_states):
+        fit = min(fit, search.improve(encoded.tokens, counts, 0, patience=0), key=lambda x: x.cost)
     machine = machine_of(encoded, fitter.converged(fit.counts), traces.labels)
     last = fitter.expect(machine.counts(encoded.alphabet))
     return Hypothesis(
