@@ -9,6 +9,7 @@ ENDINGS = {
     "discount": "discount 0.95",
     "costs": "reward -0.01",
     "horizon": "horizon 40",
+    "only costs": "reward -1",
 }
 
 
@@ -43,7 +44,7 @@ def random_task(seed, is_random, ending):
     for stage in range(stages):
         label, other, *_ = (x for x in rng.permutation([*labels]) if x != before)
         outcome, before = states[stage + 1], label
-        if stage == stages - 1:
+        if stage == stages - 1 and ending != "only costs":
             outcome += " reward " + (rng.choice(["1", "bernoulli(0.7)"]) if is_random else "1")
         if stage == unsure or (is_random and rng.random() < 0.3):
             fallback = rng.choice(["stay", "stay", "q0"])

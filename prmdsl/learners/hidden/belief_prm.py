@@ -6,10 +6,8 @@ from prmdsl.language.ir.objectives import TotalReward
 from prmdsl.learners.hidden.beliefs import Beliefs, Signalling, signalling
 from prmdsl.learners.hidden.counted_world import CountedWorld
 from prmdsl.learners.hidden.planner import Planner
-from prmdsl.learners.protocol import LabelController
 from prmdsl.model.knowledge.hidden_structure import HiddenStructure, KnownMachine, MachineTable
 from prmdsl.model.knowledge.structure import Knowledge
-from prmdsl.model.step_policy import StepPolicy
 from prmdsl.support.errors import InputError
 
 # The steps between two plans that no count has asked for: while sweeps are owed, and at the most.
@@ -85,12 +83,6 @@ class BeliefLearner:
     def final_machine(self) -> Signalling:
         """The machine for the best guess."""
         return self.beliefs.signals
-
-    @property
-    def policy(self) -> LabelController:
-        actions = self._planner.policy.transpose(0, 2, 1)
-        policy = StepPolicy.of(actions.reshape(len(actions), -1))
-        return LabelController(self.beliefs.signals.cuts, self.beliefs.memory, policy)
 
 
 class BeliefPrm(BeliefLearner):

@@ -111,8 +111,7 @@ def _without_rare_states(beliefs: Floats) -> Floats:
 class Beliefs:
     """Follows the exact belief. `point` is the point of the grid that is nearest to it.
 
-    A belief becomes a point once the errors of doing without it have added up. `memory` rounds
-    after every step, and so is finite, but follows the same points only if the beliefs are few.
+    A belief becomes a point once the errors of doing without it have added up.
     """
 
     def __init__(self, signals: Signalling, values_of_a_point: int) -> None:
@@ -122,7 +121,8 @@ class Beliefs:
         listed: sparse.csr_array | None = bayes.first_belief
         if not bayes.sure_memory():
             listed = bayes.all_beliefs(machine.states + _FEW_BELIEFS, None)
-        self.grid, self._has_all = BeliefGrid(machine, listed), listed is not None
+        self.grid = BeliefGrid(machine, listed)
+        self._listed = None if listed is None else list(self.grid.points.toarray())
         self._first_signal = np.cumsum([0, *(len(cuts) + 1 for cuts in signals.cuts)]).tolist()
         state, label = np.divmod(owners(machine.starts), machine.inputs)
         moves = np.bincount(label, machine.target != state, machine.inputs) > 0
@@ -139,14 +139,14 @@ class Beliefs:
         self.reset()
 
     def _adopt_grid(self) -> None:
-        self.memory, after, points = self.grid.memory(), self.grid.posteriors, self.grid.points
+        self._memory, after, points = self.grid.memory(), self.grid.posteriors, self.grid.points
         self._roots = (
             points.indptr.astype(np.int64),
             points.indices.astype(np.int64),
             np.sqrt(points.data),
         )
         difference = (
-            after.beliefs.sqrt() - points[self.memory.following[after.prior, after.signal]].sqrt()
+            after.beliefs.sqrt() - points[self._memory.following[after.prior, after.signal]].sqrt()
         )
         # The plan spreads a posterior over points, and so counts on knowledge that never comes.
         given_away = entropies(after.beliefs) - self.grid.mixtures(after.beliefs) @ entropies(
@@ -156,31 +156,29 @@ class Beliefs:
         keys = zip(after.prior.tolist(), after.signal.tolist(), strict=True)
         self._posterior = {key: index for index, key in enumerate(keys)}
 
+    @property
+    def belief(self) -> Floats:
+        return self._belief if self._listed is None else self._listed[self.point]
+
     def _round(self) -> None:
         self.point, distance = _nearest(*self._roots, self._belief, self._scratch)
         self._distances += distance
 
     def reset(self) -> None:
-        self.point, self._belief[:] = self.memory.start, self._first_belief
+        self.point, self._belief[:] = self._memory.start, self._first_belief
 
     def assume(self, belief: Floats) -> None:
         self._belief[:] = belief
         self._round()
         self._distances = 0.0
 
-    def belief_at(self, point: int) -> Floats:
-        points, belief = self.grid.points, np.zeros(self.signals.machine.states)
-        entries = slice(*points.indptr[point : point + 2])
-        belief[points.indices[entries]] = points.data[entries]
-        return belief
-
     def observe(self, label: int, reward: float) -> None:
         """`reward` is the machine's part."""
         if not self._changes_belief[label]:
             return
         signal = self._first_signal[label] + bisect.bisect_left(self.signals.cuts[label], reward)
-        if self._has_all:
-            self.point = self.memory.following.item(self.point, signal)
+        if self._listed is not None:
+            self.point = self._memory.following.item(self.point, signal)
         else:
             self._flows[self.point, signal] += 1
             _filter(self._fields, label, signal)

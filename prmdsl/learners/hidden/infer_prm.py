@@ -2,8 +2,7 @@
 
 It takes turns. To explore, it walks from label to label. To exploit, it acts as `belief-prm` does,
 which refutes a machine that promises too much. It infers again when it is surprised, and whenever
-its data have grown by some share. A machine that predicts every reward is tested a fixed number of
-times as the steps double, and any other for about t^(2/3) of t steps. There is no guarantee.
+its data have grown by some share. There is no guarantee.
 """
 
 import array
@@ -16,17 +15,16 @@ from prmdsl.inference.traces import MOST_LABELS, Traces
 from prmdsl.learners.hidden.belief_prm import BeliefLearner
 from prmdsl.learners.hidden.beliefs import Signalling, signalling
 from prmdsl.learners.hidden.label_walk import FOLLOW, LabelWalk
-from prmdsl.learners.hidden.surprise import Surprise
+from prmdsl.learners.hidden.schedule import Schedule
+from prmdsl.learners.hidden.surprise import Residuals, Surprise
 from prmdsl.model.knowledge.hidden_structure import HiddenStructure, MachineTable
 from prmdsl.model.reward_ranges import NORMAL
 from prmdsl.support.errors import InputError
 
 # In place of a label as the goal: follow the controller, for this many steps at a time.
-_EXPLOIT, _EXPLOIT_STEPS = -4, 200
-# The walks owed for each pair of a state and a label: by a new machine, and as the steps double.
-_FIRST_TESTS, _LATER_TESTS = 6, 2
-# A machine that is random, or whose controller is not paid, is explored for so many t^(2/3) steps.
-_IF_RANDOM, _IF_UNPAID = 10, 50
+_EXPLOIT, _EXPLOIT_STEPS = -5, 200
+# A sequence of labels whose reward is so many deviations too high casts doubt on the machine.
+_MISFIT = 3
 # Unless it is surprised, it infers only after this many rewards and ends.
 _LEAST_NEWS = 4
 # The operations of inference that a step pays for, that a run starts with, and of one search.
@@ -82,7 +80,7 @@ class InferPrm(BeliefLearner):
         table = _blank_table(structure.labels)
         super().__init__(structure, table, 0.0)
         self._rng, self._walk = rng, LabelWalk(self.world, rng)
-        self._surprise = Surprise(table, self.beliefs)
+        self._surprise = Surprise(table, structure.labels)
         self._labels, self._rewards = array.array("q"), array.array("d")
         self._starts: list[int] = []
         self._ends: list[int] = []
@@ -94,13 +92,13 @@ class InferPrm(BeliefLearner):
         self._tests = np.zeros((1, structure.labels))
         self._inferred_at, self._work, self._has_paid, self._news = 0, 0.0, False, 0
         self._goal, self._deadline = _EXPLOIT, 0
-        self._owed, self._next_debt, self._explored = 0, 1, 0
-        self._is_random, self._unpaid_steps, self._began, self._observation = False, 0, 0, 0
+        self._schedule, self._observation = Schedule(structure, self._walk.patience), 0
 
     def reset(self) -> None:
         super().reset()
         self._walk.reset()
         if self._goal != _EXPLOIT:
+            self._schedule.advance_to(self.world.steps, self._goal >= 0)
             self._deadline, self._goal = 0, FOLLOW
 
     def act(self, q: None, o: int) -> int:
@@ -126,20 +124,25 @@ class InferPrm(BeliefLearner):
         self._rewards.append(reward)
         if reward:
             self._has_paid, self._news = True, self._news + 1
-        self._surprise.observe(label, reward)
-        self._walk.observe(label, is_paid := reward > self._least_pay)
+        residual, variance = self._surprise.observe(self.beliefs.belief, label, reward)
+        self._walk.observe(label, is_paid := reward > self._least_pay, residual, variance)
         if self._goal == _EXPLOIT:
-            self._unpaid_steps = 0 if is_paid else self._unpaid_steps + 1
+            self._schedule.count_exploiting_step()
+            if is_paid:
+                self._schedule.count_pay()
         super()._read(label, reward)
         if label == self._goal or (self._goal == FOLLOW and not self._walk.is_empty[label]):
             self._deadline = 0
 
     def end(self) -> None:
+        is_prize = self._structure.highest_reward <= 0  # With only costs, the end is the prize.
+        if is_prize and self._goal == _EXPLOIT:
+            self._schedule.count_pay()
         if not self._structure.terminal_observation[self._observation]:  # Then the machine ended.
             self._ends.append(self.world.steps - 1)
             self._surprise.end()
             self._news += 1
-            if self._structure.highest_reward <= 0:  # With only costs, the end is the prize.
+            if is_prize:
                 self._walk.observe(self._labels[-1], True)
 
     def _traces(self) -> Traces:
@@ -149,62 +152,63 @@ class InferPrm(BeliefLearner):
         return Traces(labels, np.array(self._labels), np.array(self._rewards), terminated, starts)
 
     def _infer(self, work: float) -> Hypothesis:
-        self._hypothesis = reinfer(self._traces(), self._hypothesis, self._rng, work)
+        excess, sequence = self._walk.residuals.greatest()
+        self._hypothesis = reinfer(
+            self._traces(),
+            self._hypothesis,
+            self._rng,
+            work,
+            mispredicted=sequence if excess > _MISFIT else (),
+        )
         self._news = 0
         self._inferred_at, self._work = self.world.steps, self._work + self._hypothesis.work
         return self._hypothesis
 
     def _is_time_to_infer(self) -> bool:
-        steps = self.world.steps
-        if self._work > _FIRST_WORK + _WORK_OF_A_STEP * steps:
+        if self._work > 2 * self._allowed_work():
             return False
         if self._news < _LEAST_NEWS and not self._surprise.is_raised:
             return False
-        growth = 1.15 if self._surprise.is_raised else 1.4 if self._is_random or self._owed else 2
-        return steps >= growth * self._inferred_at + 50
+        growth = 1.15 if self._surprise.is_raised else 2 if self._schedule.is_settled else 1.4
+        return self.world.steps >= growth * self._inferred_at + 50
+
+    def _allowed_work(self) -> float:
+        return _FIRST_WORK + _WORK_OF_A_STEP * self.world.steps
 
     def _revise(self) -> None:
         was_surprised, states = self._surprise.is_raised, len(self._tests)
-        hypothesis = self._infer(_WORK_OF_A_SEARCH)
+        # To refit the last machine takes a fraction of a search, and mends most faults.
+        has_stood = self._schedule.is_random and self._schedule.is_settled and not was_surprised
+        searches = self._work < self._allowed_work() and not has_stood
+        hypothesis = self._infer(_WORK_OF_A_SEARCH if searches else 0)
         self._follow(table := _table_of(hypothesis), 0.0)
         if self._step:
             self.beliefs.assume(np.append(hypothesis.belief, 0))
-        self._surprise, self._tests = Surprise(table, self.beliefs), hypothesis.machine.steps.copy()
-        self._is_random, self._unpaid_steps = hypothesis.log_likelihood < -1e-3, 0
-        if len(self._tests) != states or (was_surprised and not self._is_random):
-            self._owed = _FIRST_TESTS * self._tests.size
-
-    def _wants_to_explore(self) -> bool:
-        steps, world_pays = self.world.steps, self._structure.world_pays
-        if self._structure.labels == 1:
-            return False
-        if steps >= self._next_debt:
-            self._next_debt = 2 * steps
-            self._owed = max(self._owed, _LATER_TESTS * self._tests.size)
-        if self._owed or not (self._has_paid or world_pays):
-            return True
-        rate = _IF_RANDOM if self._is_random else 0
-        is_unpaid = self._unpaid_steps > (2 + len(self._tests)) * self._walk.patience
-        if is_unpaid and self._structure.highest_reward > 0:
-            rate = _IF_RANDOM if world_pays else _IF_UNPAID
-        return bool(self._explored < rate * steps ** (2 / 3))
+        self._surprise = Surprise(table, self._structure.labels)
+        self._tests, is_random = hypothesis.machine.steps.copy(), hypothesis.log_likelihood < -1e-3
+        is_new = len(self._tests) != states or (was_surprised and not is_random)
+        if has_changed := is_new or was_surprised or is_random != self._schedule.is_random:
+            self._walk.residuals = Residuals()
+        self._schedule.adopt(len(self._tests), is_random, is_new, has_changed)
 
     def _choose_goal(self) -> None:
         steps, walk, was_walking = self.world.steps, self._walk, self._goal >= 0
         if was_walking:
             walk.end_walk(self._goal)
-        if self._goal != _EXPLOIT:
-            self._explored += steps - self._began
+        self._schedule.advance_to(steps, was_walking)
         if self._is_time_to_infer():
             self._revise()
-        if not walk.bout and self._wants_to_explore():
-            walk.begin_bout()
-            self._owed = max(self._owed - len(walk.bout), 0)
+        has_nothing_to_exploit = not (self._has_paid or self._structure.world_pays)
+        if not walk.bout and (has_nothing_to_exploit or self._schedule.is_due):
+            if self._structure.labels > 1:
+                walk.begin_bout(self._schedule.is_random)
+            self._schedule.begin_bout(len(walk.bout))
+            self._schedule.fits_badly = walk.residuals.greatest()[0] > _MISFIT
         self._goal, allowed = _EXPLOIT, _EXPLOIT_STEPS
         if walk.bout:
-            state = self.beliefs.belief_at(self.beliefs.point)[: len(self._tests)].argmax()
+            state = self.beliefs.belief[: len(self._tests)].argmax()
             self._goal, allowed = walk.next_goal(self._tests[state])
-        self._began, self._deadline = steps, steps + allowed
+        self._deadline = steps + allowed
         if was_walking != (self._goal >= 0):
             self._next_plan = 0
 

@@ -2,8 +2,9 @@
 
 Walks come in bouts. One kind of bout draws its labels, and prefers those that the machine's state
 has seldom read. It may follow the controller in between, so that it tests the states that only a
-good policy reaches. The other kind repeats the labels that led to a reward, with some left out,
-which shows which of them matter, however rare the reward is by chance.
+good policy reaches. A second kind repeats the labels that led to a reward, with some left out,
+which shows which of them matter, however rare the reward is by chance. A third repeats the labels
+that have paid more than the machine predicts.
 """
 
 import collections
@@ -14,20 +15,27 @@ import numpy as np
 from prmdsl.language.ir.objectives import Discounted
 from prmdsl.learners.hidden.counted_world import CountedWorld
 from prmdsl.learners.hidden.planner import Planner
+from prmdsl.learners.hidden.surprise import Residuals
 from prmdsl.numerics.beliefs.process import HiddenMachine, hidden_machine
 from prmdsl.support.arrays import Floats, Mask
 
-# In place of a label as the goal: follow the controller to the next label; draw one; and forget
-# the labels so far, so that a shortened path that is paid is kept as short as it is.
-FOLLOW, _DRAW, _FORGET = -1, -2, -3
+# In place of a label as the goal: follow the controller to the next label; draw one; take the last
+# one again; and forget those so far, so that a shortened path that is paid is kept that short.
+FOLLOW, _DRAW, _RETRY, _FORGET = -1, -2, -3, -4
 # What is left of a goal's value after a step, and after a label that was not asked for.
 _DISCOUNT, _AFTER_OTHER_LABEL = 0.98, 0.6
 # A label is drawn this much less often just after it was read.
 _AGAIN = 0.3
 # The walks of a bout that draws, and the shares of them that may follow the controller.
 _BOUT, _FOLLOWING = 24, (0.0, 0.5, 0.75)
+# The goals of a bout of detours, and their shares.
+_DETOURS = {FOLLOW: 0.72, _DRAW: 0.14, _RETRY: 0.14}
 # The rewards that may be repeated, the labels kept of each, and the shares that may be left out.
 _RECENT_REWARDS, _LONGEST_PATH, _LEFT_OUT = 8, 40, (0.1, 0.3)
+# The share of those paths in which two neighbours change places.
+_SWAPPED = 0.3
+# A sequence is repeated if its reward exceeds the prediction by this many standard deviations.
+_SUSPECT = 2
 
 
 def _goals(is_empty: Mask) -> HiddenMachine:
@@ -57,30 +65,42 @@ class LabelWalk:
         self.planner = Planner(world, _goals(np.array(self.is_empty)), Discounted(_DISCOUNT), False)
         self.patience = 30 + 5 * math.isqrt(structure.observations)
         self.bout: list[int] = []
+        self.residuals, self._goal = Residuals(), FOLLOW
         self._failures, self._last = np.zeros(structure.labels), 0
         self._path = collections.deque[int](maxlen=_LONGEST_PATH)
         self._paid_paths = collections.deque[list[int]](maxlen=_RECENT_REWARDS)
 
     def reset(self) -> None:
         self._path.clear()
+        self._goal = FOLLOW
 
-    def observe(self, label: int, is_paid: bool) -> None:
-        if label != self._last and not self.is_empty[label]:
+    def observe(self, label: int, is_paid: bool, residual: float = 0, variance: float = 0) -> None:
+        if (label != self._last or label == self._goal) and not self.is_empty[label]:
             self._path.append(label)
         self._last = label
+        if variance and not self.is_empty[label]:
+            self.residuals.add(self._path, residual, variance)
         if is_paid:
             self._paid_paths.append(list(self._path) or [label])
             self._path.clear()
 
-    def begin_bout(self) -> None:
+    def begin_bout(self, is_random: bool) -> None:
         rng, paths = self._rng, self._paid_paths
-        if paths and rng.random() < 0.5:
+        excess, sequence = self.residuals.greatest()
+        if excess > _SUSPECT and rng.random() < 0.5:
+            self.bout = [*sequence[::-1], _FORGET] * (_BOUT // len(sequence))
+        elif is_random and rng.random() < 0.5:
+            self.bout = rng.choice([*_DETOURS], 3 * _BOUT, p=[*_DETOURS.values()]).tolist()
+        elif paths and rng.random() < 0.5:
             self.bout = []
             while len(self.bout) < _BOUT // 2:
                 *path, last = paths[rng.integers(len(paths))]
                 left_out = rng.choice(_LEFT_OUT)
                 path = path[int(len(path) * max(rng.uniform(-1, 0.8), 0)) :]
                 kept = [label for label in path if rng.random() > left_out]
+                if len(kept) > 1 and rng.random() < _SWAPPED:
+                    place = rng.integers(len(kept) - 1)
+                    kept[place : place + 2] = kept[place + 1], kept[place]
                 self.bout += [last, *kept[::-1], _FORGET]
         else:
             following = rng.choice(_FOLLOWING) if paths else 0
@@ -94,6 +114,8 @@ class LabelWalk:
         if (goal := self.bout.pop()) == _FORGET:
             self._path.clear()
             goal = self.bout.pop()
+        if goal == _RETRY:
+            goal = self._path[-1] if self._path else FOLLOW
         if goal == FOLLOW:
             return goal, self.patience
         if goal == _DRAW:
@@ -101,7 +123,9 @@ class LabelWalk:
             weights[self._last] *= _AGAIN
             goal = int(weights.cumsum().searchsorted(self._rng.random() * weights.sum()))
         tests[goal] += 1
+        self._goal = goal
         return goal, int(self.patience * (1 + self._failures[goal]))
 
     def end_walk(self, goal: int) -> None:
         self._failures[goal] = 0 if self._last == goal else self._failures[goal] + 1
+        self._goal = FOLLOW
