@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from prmdsl.experiments.cuts import ROUNDING
 from prmdsl.experiments.results import LearningResult
 from prmdsl.experiments.statistics import by_learner, mean_and_margin, method_of
 from prmdsl.language.ir.objectives import EPISODE_LIMIT
-from prmdsl.learners.catalogue import CAPPED_PLANS
+from prmdsl.learners.catalogue import CAPPED_PLANS, LEARNERS
 from prmdsl.simulation.episodes import cut_matters
+from prmdsl.support.arrays import Floats
 from prmdsl.support.files import printable
 
 Runs = Sequence[LearningResult]
 # A learner gets a warning when more than this share of its episodes were cut.
 _MANY_CUT = 0.1
 _BASELINES = ("q-learning", "crm")
+# Fewer steps or episodes than this say too little about the end of a run.
+_FEWEST_TO_JUDGE = 20
 
 
 class _Column(NamedTuple):
@@ -228,21 +231,50 @@ def caveats(results: Runs) -> Iterator[str]:
         yield message
 
 
+def _needs_initial(algorithm: str, runs: Runs) -> str | None:
+    stem, _, options = algorithm.partition("(")
+    unrewarded = sum(run.missed_all_rewards for run in runs)
+    if stem not in _BASELINES or "initial=" in options or not unrewarded:
+        return None
+    initial = f"{max(1, math.ceil(runs[0].optimum)):g}"
+    hint = (
+        f"{algorithm} never saw a positive reward in {unrewarded} of {len(runs)} runs; optimistic "
+        f"initial values make it explore, as in '{stem}(initial={initial}, rate=0.5, epsilon=0)' "
+        f"if no state's value is above {initial}"
+    )
+    if runs[0].episode_limit is not None and runs[0].discount == 1:
+        hint += "; they fall only if the model has a discount or a step cost"
+    return hint
+
+
+def _is_still_exploring(run: LearningResult) -> bool:
+    """Whether its last quarter lost half of the optimum, though its data hold a good policy."""
+    start, scale = run.checkpoints.searchsorted(0.75 * run.checkpoints[-1]), abs(run.optimum)
+    count = run.step_curve if run.task_episodes is None else run.episode_curve
+    if count is None or run.best_guess_score is None or count[-1] - count[start] < _FEWEST_TO_JUDGE:
+        return False
+    has_gaps = run.gap_regret_curve is not None and run.discount == 1
+    curve = cast(Floats, run.gap_regret_curve) if has_gaps else run.regret_curve
+    loss = (curve[-1] - curve[start]) / (count[-1] - count[start])
+    return bool(loss > scale / 2 > 0 and run.best_guess_score > run.optimum - scale / 100)
+
+
+def _still_exploring(algorithm: str, runs: Runs) -> str | None:
+    is_hopeful = algorithm.partition("(")[0] in LEARNERS and not algorithm.startswith(_BASELINES)
+    if not is_hopeful or not (exploring := sum(map(_is_still_exploring, runs))):
+        return None
+    return (
+        f"{algorithm} was still exploring at the end of {exploring} of {len(runs)} runs, though "
+        "the best guess is good. It must rule out that some step has a rare, better outcome, which "
+        "takes long if the optimum is small beside the rewards; give it a longer run"
+    )
+
+
 def hints(results: Runs) -> Iterator[str]:
     """Advice on giving a learner a fair trial."""
     for algorithm, runs in by_learner(results).items():
         if any(run.task_episodes == 0 for run in runs):
             yield f"a run of {algorithm} finished no episode, so it has no regret; give more steps"
-        stem, _, options = algorithm.partition("(")
-        unrewarded = sum(
-            run.reward_curve is not None and not (abs(run.reward_curve) > 0).any() for run in runs
+        yield from filter(
+            None, (_needs_initial(algorithm, runs), _still_exploring(algorithm, runs))
         )
-        if stem in _BASELINES and "initial=" not in options and unrewarded and runs[0].optimum > 0:
-            hint = (
-                f"{algorithm} never saw a reward in {unrewarded} of {len(runs)} runs; optimistic "
-                f"initial values make it explore, as in '{stem}(initial=1, rate=0.5, epsilon=0)' "
-                "if no state's value is above 1"
-            )
-            if runs[0].episode_limit is not None and runs[0].discount == 1:
-                hint += "; they fall only if you also give the model a discount or a step cost"
-            yield hint

@@ -136,6 +136,7 @@ def _result(saved: dict[str, Any]) -> LearningResult:
             lambda points: np.array(points, float).reshape(-1, 2), saved.get("policy_curve")
         ),
         has_old_regret=measure == "value" and _has_old_regret(saved),
+        missed_all_rewards=bool(saved.get("missed_all_rewards")),
         hidden=bool(settings.get("hidden")),
         machine=_optional(str, saved.get("machine")),
     )

@@ -114,6 +114,8 @@ class LearningResult(Summarised):
     policy_curve: Floats | None = None
     # Whether it was saved when regret counted a cut episode in another way.
     has_old_regret: bool = False
+    # Whether some step of the model pays on average, and yet none that the run took does.
+    missed_all_rewards: bool = False
     hidden: bool = False
     machine: str | None = None
 

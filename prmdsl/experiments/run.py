@@ -167,6 +167,7 @@ def run_learner(
     def score(policy: Policy | Controller | None) -> float | None:
         return None if policy is None else problem.score(policy)
 
+    pays = run.transitions.rewards.means > 0
     steps, episodes, reward, regret, gap_regret = map(np.array, zip(*run.totals, strict=True))
     with np.errstate(invalid="ignore"):  # A stretch of empty episodes has no step.
         reward_curve = reward / np.diff(steps, prepend=0)
@@ -198,6 +199,7 @@ def run_learner(
         discount=objective.discount,
         episode_limit=settings.limit(objective),
         policy_curve=curve.points if curve else None,
+        missed_all_rewards=bool(pays.any() and not ledger.counts[pays].any()),
         hidden=problem.hidden is not None,
         machine=None if spec.home else getattr(learner, "machine_text", None),
     )

@@ -170,6 +170,8 @@ class Store:
                 content[key] = curve.tolist()
         for key, policy in (("policy", result.policy), ("best_guess", result.best_guess)):
             content[key] = self._by_name(policy)
+        if result.missed_all_rewards:
+            content["missed_all_rewards"] = True
         if result.machine is not None:
             content["machine"] = result.machine
         if self._model.horizon:

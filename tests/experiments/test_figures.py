@@ -267,6 +267,38 @@ def test_a_baseline_that_never_saw_a_reward_gets_a_hint():
     assert "initial" not in repr(prmdsl.compare(load("door"), "q-learning", 2000))
 
 
+@pytest.mark.parametrize("cost", [0, 1])
+@pytest.mark.parametrize("top", ["", "terminal x == 40", "discount 0.9", "horizon 50"])
+def test_the_hint_comes_under_every_objective_and_beside_costs(top, cost, tmp_path):
+    model = prmdsl.loads(f"""
+        observations x: 0..40
+        actions back, ahead
+        transitions {{
+          on back -> x = 0
+          on ahead -> x = (x + 1) % 41
+        }}
+        reward 10 if next(x) == 40 else -{cost}
+        {top}""")
+    for _ in ("run", "saved"):
+        result = prmdsl.compare(model, "q-learning", 100, out=tmp_path)
+        assert "never saw a positive reward in 1 of 1 runs" in repr(result)
+
+
+def test_a_learner_that_is_still_exploring_gets_a_note():
+    model = prmdsl.loads("""
+        observations x: 0..20
+        actions back, ahead
+        transitions {
+          on back -> x = max(x - 1, 0)
+          on ahead -> x = (x + 1) % 21
+        }
+        reward 1 if x == 20 and ahead else 0
+        discount 0.5""")
+    options = {"episodes": 100, "episode_limit": 100}
+    assert "still exploring at the end" in repr(prmdsl.compare(model, "ucrl-prm-kl", **options))
+    assert "at the end" not in repr(prmdsl.compare(load("forest"), "ucrl-prm-kl", **options))
+
+
 def test_the_command_with_episodes(tmp_path):
     command = "learn", path_of("frozen_lake"), "-a", "q-learning", "--jobs", 1, "--out", tmp_path
     output = invoke_json(*command, "--episodes", 40)

@@ -13,7 +13,7 @@ from prmdsl.learners.model_based.confidence_sets.bernstein import Bernstein
 from prmdsl.learners.model_based.confidence_sets.kl import KL
 from prmdsl.learners.model_based.confidence_sets.l1 import L1
 from prmdsl.learners.model_based.confidence_sets.mixture import Mixture, fill_best_probabilities
-from prmdsl.learners.model_based.confidence_sets.rewards import reward_radius
+from prmdsl.learners.model_based.confidence_sets.rewards import reward_radius, variance_radius
 from prmdsl.learners.model_based.posterior import PRIOR_MASS, sample_model
 from prmdsl.learners.model_based.value_vectors import find_top, new_scratch, new_values, rank
 from tests.support.oracles import best_in_box, best_in_l1_ball
@@ -239,3 +239,17 @@ def test_posterior_samples_have_the_moments_of_the_dirichlet():
     mean = (tally + PRIOR_MASS / 5) / (4 + PRIOR_MASS)
     assert draws.mean(axis=0) == pytest.approx(mean, abs=0.005)
     assert draws.var(axis=0) == pytest.approx(mean * (1 - mean) / (5 + PRIOR_MASS), rel=0.1)
+
+
+@pytest.mark.parametrize("chance", [0.05, 0.5, 0.97])
+def test_the_variance_radius_holds_the_mean_and_a_quarter_of_it_does_not(chance):
+    """The highest reward is 1. The others are 0, and very seldom 30 is taken off."""
+    rng, visits = np.random.default_rng(0), np.geomspace(1, 3000, 25).astype(int)
+    rewards = (rng.random((100, 3000)) < chance) - 30 * (rng.random((100, 3000)) < 1e-4)
+    means = rewards.cumsum(axis=1)[:, visits - 1] / visits
+    spreads = ((rewards**2).cumsum(axis=1)[:, visits - 1] - visits * means**2).clip(min=0)
+    radii = np.vectorize(variance_radius)(visits, 1 - means, spreads, -math.log(DELTA))
+    errors = chance - 30e-4 - means
+    assert (errors > radii).any(axis=1).mean() <= DELTA
+    assert (errors > radii / 4).any(axis=1).mean() > DELTA
+    assert variance_radius(10**5, 1.0, 0.0, -math.log(DELTA)) < 1e-4

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import prmdsl
+from tests.support import traps
 
 pytestmark = pytest.mark.usefixtures("few_checkpoints")
 
@@ -130,3 +131,54 @@ def test_it_sees_a_distant_discounted_reward(length, speed, prize, objective):
     result = prmdsl.learn(model, "ucrl-prm-rules", 3000)
     assert result.cut_episodes == 0
     assert result.task_episodes > 0.85 * 3000 * speed / length - 1
+
+
+def late_loss(result):
+    """The regret of an episode in the last quarter of the steps, as a share of the optimum."""
+    start = result.checkpoints.searchsorted(0.75 * result.steps)
+    curve = result.gap_regret_curve if result.discount == 1 else result.regret_curve
+    episodes = result.task_episodes - result.episode_curve[start]
+    return (curve[-1] - curve[start]) / episodes / abs(result.value)
+
+
+@pytest.mark.parametrize("limit", [30, 1000])
+@pytest.mark.parametrize("unknown", [False, True])
+def test_it_does_not_wait_for_a_prize_that_waiting_never_wins(unknown, limit):
+    for seed in range(3):
+        model, options = prmdsl.loads(traps.rare_prize(seed)), {"episode_limit": limit}
+        result = prmdsl.learn(model, "ucrl-prm-kl", 250_000, unknown_rewards=unknown, **options)
+        assert late_loss(result) < 0.05
+
+
+def test_it_still_finds_a_prize_that_waiting_seldom_wins():
+    model = prmdsl.loads("""
+        observations inside, won, out
+        actions wait, leave
+        transitions {
+          on wait  -> 2e-4: won | else: stay
+          on leave -> out
+        }
+        reward 100 if next(won) else 1 if leave else 0
+        terminal won or out""")
+    assert prmdsl.learn(model, "ucrl-prm-kl", 250_000).policy_value == pytest.approx(100)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_does_not_wait_for_a_reward_that_it_does_not_know(seed):
+    model = prmdsl.loads(traps.toll_road(seed))
+    assert late_loss(prmdsl.learn(model, "ucrl-prm-kl", 250_000, unknown_rewards=True)) < 0.01
+
+
+def test_posterior_sampling_learns_a_cost():
+    model = prmdsl.loads("""
+        observations playing, over
+        actions cheap, dear, ruinous
+        transitions { on any -> over }
+        reward -1 if cheap else -2 if dear else -100
+        terminal over""")
+    assert late_loss(prmdsl.learn(model, "psrl-prm", 3000, unknown_rewards=True)) < 0.05
+
+
+def test_it_stops_looking_for_a_shortcut_to_a_distant_reward():
+    model = prmdsl.loads(traps.far_reward(0), discount=0.9)
+    assert late_loss(prmdsl.learn(model, "ucrl-prm-kl", 10**6)) < 0.05

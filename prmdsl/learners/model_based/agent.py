@@ -66,6 +66,7 @@ class ModelBasedAgent(NamedTuple):
                 continue
             size = counts.size[dist]
             count_outcome(counts, dist, outcome, 1, reward)
+            counts.squared_reward_sum[dist] += reward * reward
             if not counts.exact[dist]:
                 fewest = min(fewest, counts.visits[dist])
             is_new = counts.size[dist] > size

@@ -45,13 +45,16 @@ class Layout(abc.ABC):
         structure, highest_mean = self.structure, np.zeros(len(self.reward))
         highest_mean[self.learns_reward] = self.highest_mean
         half_range = (structure.highest_reward - structure.lowest_reward) / 2
+        # Then two bounds share the probability of failing.
+        uses_variance = structure.episodic and not structure.reward_noise
         return RewardBounds(
             reward=self.reward,
             is_learned=self.learns_reward,
             highest_mean=highest_mean,
             shift=self.shift,
             deviation=math.hypot(half_range, structure.reward_noise),
-            log_inverse_delta=self.reward_log_inverse_delta,
+            log_inverse_delta=self.reward_log_inverse_delta + math.log(1 + uses_variance),
+            highest=structure.highest_reward if uses_variance else math.inf,
         )
 
     def paid(self, counts: Counts, steps: int) -> float:

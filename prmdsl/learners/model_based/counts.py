@@ -33,6 +33,10 @@ class Counts(NamedTuple):
     visits: Ints
     limit: Ints
     reward_sum: Floats
+    # The sum of its squared rewards, which only an agent counts.
+    squared_reward_sum: Floats
+    # One entry: the visits from which a distribution gets no hope, as `episode_limit` explains.
+    trusted_from: Ints
     # The pool: an outcome (unsigned, for speed), how often it was seen, and its probability. That
     # is the truth in an exact distribution, and otherwise the centre of the set, which `fit`
     # writes.
@@ -65,6 +69,8 @@ def new_counts(
         visits=np.zeros_like(size),
         limit=np.zeros_like(size),
         reward_sum=np.zeros(len(size)),
+        squared_reward_sum=np.zeros(len(size)),
+        trusted_from=np.array([NEVER]),
         outcome=outcome.astype(np.uint32),
         times=np.zeros(pool, np.int64),
         weight=weight.astype(float),

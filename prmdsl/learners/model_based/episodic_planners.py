@@ -138,6 +138,8 @@ class DiscountedPlanner(EpisodicPlanner):
         optimistic, hoped_reward = u.copy(), reward.copy()
         worst = self._lowest * min(limit, 1 / (1 - equation.cost_discount))
         best = max(0.0, u.max()) + max(0.0, self._layout.levels[-1])
+        learned = self._layout.learns_reward
+        reward[learned] = counts.reward_sum[learned] / counts.visits[learned].clip(min=1)
         reward[self._is_unknown & (counts.visits < 2)] = worst - best
         self._solve(cast(EpisodicSets, sets).without_optimism(), counts, equation)
         values = np.maximum(u, np.minimum(optimistic, worst))

@@ -49,7 +49,7 @@ def backed_up(equation: Equation, best: float, place: int) -> float:
     """Returns the new entry of u at a place, given the value of its best action."""
     value = best * (equation.discount if best > 0 else equation.cost_discount)
     if len(equation.cut_share):
-        value += equation.cut_share[place] * (equation.cut_value[place] - value)
+        value += equation.cut_share[place] * min(0.0, equation.cut_value[place] - value)
     return value
 
 

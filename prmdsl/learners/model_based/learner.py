@@ -30,6 +30,7 @@ from prmdsl.learners.model_based.confidence_sets import Sets, refit
 from prmdsl.learners.model_based.confidence_sets.bernstein import Bernstein
 from prmdsl.learners.model_based.confidence_sets.rewards import update_rewards
 from prmdsl.learners.model_based.counts import NEVER, Counts, add, extend_limits, with_room
+from prmdsl.learners.model_based.episode_limit import visits_to_trust
 from prmdsl.learners.model_based.episodic_planners import (
     DiscountedPlanner,
     EpisodicPlanner,
@@ -89,6 +90,7 @@ class ModelBasedLearner:
         self._rewards = self.layout.reward_bounds()
         self._learns_rewards = bool(self.layout.learns_reward.any())
         self._ends_epochs = ~self.counts.exact | self.layout.learns_reward
+        self._unknown_distributions = int(self._ends_epochs.sum())
         self._ends_epochs |= self.layout.paces_epochs
         self._fitted_visits = np.zeros_like(self.counts.visits)
         # The counts that this epoch was planned on, which later steps must not change.
@@ -233,6 +235,8 @@ class ModelBasedLearner:
     def start_epoch(self) -> None:
         """Makes a full plan."""
         clock, steps = self._clock, int(self._clock[STEPS])
+        if self._structure.episodic:
+            self._update_trust(steps)
         if self._learns_rewards:
             self._update_rewards()
         counts, changed = self._counts_to_plan_on()
@@ -250,6 +254,11 @@ class ModelBasedLearner:
             spent = sweeps.backups_made + _BACKUPS_PER_PAUSE * self._plans
             clock[PLAN_ALLOWED] = (spent - _FREE_BACKUPS) // self.planner.backups_per_step
             self._renew_agent()
+
+    def _update_trust(self, steps: int) -> None:
+        visits = visits_to_trust(self.planner.cuts, steps, self._unknown_distributions)
+        if visits != self.counts.trusted_from[0]:
+            self.counts.trusted_from[0], self._fitted_visits[:] = visits, 0
 
     def _counts_to_plan_on(self) -> tuple[Counts, bool]:
         """Also returns whether they may differ from those of the last epoch."""

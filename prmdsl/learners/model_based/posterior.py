@@ -40,6 +40,7 @@ def sample_model(counts: Counts, generator: np.random.Generator) -> Counts:
     remaining[:, 1:-1] = generator.random((len(free), _STICKS - 1)) ** (1 / PRIOR_MASS)
     remaining[:, -1] = 0
     mass = generator.gamma(PRIOR_MASS, size=(len(free), 1))
+    mass[counts.visits[free] >= counts.trusted_from[0]] = 0
     weight[sticks] = -np.diff(remaining.cumprod(axis=1)) * mass
     outcome[sticks] = generator.random(sticks.shape) * counts.possible[free, None]
 
@@ -86,13 +87,20 @@ class PsrlPrm(ModelBasedLearner):
         return sample_model(self.counts, self.rng), True
 
     def _update_rewards(self) -> None:
-        """Draws from a Gaussian posterior, whose prior counts as one visit that paid the most."""
-        layout, learned = self.layout, self.layout.learns_reward
-        visits, top = self.counts.visits[learned], layout.highest_mean
-        means = self.counts.reward_sum[learned] / np.maximum(visits, 1) - layout.shift
-        centre = (means * visits + top) / (visits + 1)
+        """Draws from a Gaussian posterior, whose prior counts as one visit that paid the most.
+
+        For a return, the variance is estimated too: that visit alone varies over the whole range.
+        """
+        layout, counts, learned = self.layout, self.counts, self.layout.learns_reward
+        visits, top = counts.visits[learned], layout.highest_mean
+        means = counts.reward_sum[learned] / np.maximum(visits, 1)
+        centre = ((means - layout.shift) * visits + top) / (visits + 1)
         deviation = self._rewards.deviation / np.sqrt(visits + 1)
-        layout.reward[learned] = self.rng.normal(centre, deviation).clip(0, top)
+        if self._structure.episodic:
+            spread = (counts.squared_reward_sum[learned] - visits * means**2).clip(min=0)
+            deviation = np.sqrt(self._rewards.deviation**2 + spread) / (visits + 1)
+        drawn = np.where(visits < counts.trusted_from[0], self.rng.normal(centre, deviation), means)
+        layout.reward[learned] = drawn.clip(layout.levels[0] - layout.shift, top)
 
     def _longest_epoch(self, steps: int) -> int:
         """Allows one step more than the last epoch had, as in TSDE (Ouyang et al., 2017).

@@ -220,8 +220,9 @@ class RuleSweeps(Sweeps):
         slope = np.where(best > 0, equation.discount, equation.cost_discount)
         offset = np.zeros(len(slope))
         if len(equation.cut_share):
-            share = equation.cut_share[self.states][owner]
-            slope, offset = slope * (1 - share), share * equation.cut_value[self.states][owner]
+            value = equation.cut_value[self.states][owner]
+            share = np.where(value < slope * best, equation.cut_share[self.states][owner], 0)
+            slope, offset = slope * (1 - share), share * value
         transitions.data *= np.repeat(slope, np.diff(transitions.indptr))
         is_outside = np.ones(structure.states)
         is_outside[self.states] = 0

@@ -67,7 +67,7 @@ class KL(NamedTuple):
         if self.fitted_size[dist] != K:
             self.fitted_size[dist], self.quiet_since[dist] = K, n
         # With one outcome seen the ball is the cap, and with all seen there is nothing to cap.
-        capped = 1 < K < m
+        capped, is_trusted = 1 < K < m, n >= counts.trusted_from[0]
         # The shares 1 / (K (K + 1)) sum to m / (m + 1).
         log_inverse_e = counts.log_inverse_delta[dist] + math.log(
             (1 + capped) * K * (K + 1) * m / (m + 1)
@@ -81,10 +81,13 @@ class KL(NamedTuple):
             if count > 1:
                 N_radius += (count - 1) * math.log(counts.weight[entry])
             else:
-                capped = False  # `maximum` cannot tell an outcome seen once from an unseen one.
+                # `maximum` cannot tell an outcome seen once from an unseen one.
+                capped = is_trusted = False
         self.radius[dist] = N_radius / N if N else math.inf
         w = n - self.quiet_since[dist]
         spent_at_cap = log_inverse_e / w if capped and w else math.inf  # That is -log(1 - cap).
+        if is_trusted:
+            spent_at_cap = 0.0
         self.cap[dist] = -math.expm1(-min(spent_at_cap, self.radius[dist]))
         self.radius_at_cap[dist] = max(0.0, self.radius[dist] - spent_at_cap) if N else 0.0
         return bool(N > 0)
