@@ -5,8 +5,6 @@ huge penalty that cannot be avoided, that swamps the states that seldom meet it.
 only the errors that a run is likely to meet, so each value comes to have its own digits.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from prmdsl.numerics.backups import ChoiceArrays
@@ -31,7 +29,8 @@ def _sweep(mdp: ChoiceArrays, rewards: Floats, solved: Solved, backwards: bool) 
         back_up(mdp, rewards, len(solved.values) - 1 - index if backwards else index, solved)
 
 
-def _iterate(choices: Choices, rewards: Floats, found: Values, starts: Ints) -> Solved | None:
+def narrowed(choices: Choices, rewards: Floats, found: Values, starts: Ints) -> Solved | None:
+    """None if runs are too long for it."""
     solved = Solved(found.policy.astype(np.uint32), found.values.copy(), found.error.copy())
     scale, last, sweeps = ordinary_scale(rewards), np.inf, 0
     while True:
@@ -46,24 +45,3 @@ def _iterate(choices: Choices, rewards: Floats, found: Values, starts: Ints) -> 
             if not error < 0.9 * last:
                 return solved if error <= _USEFUL * size else None
             last = error
-
-
-def narrowed(
-    choices: Choices,
-    rewards: Floats,
-    found: Values,
-    starts: Ints,
-    evaluate: Callable[[Choices, Floats], Values],
-) -> Values | None:
-    """None if runs are too long for it. `evaluate` gives first bounds for a policy's chain."""
-    if not (best := _iterate(choices, rewards, found, starts)):
-        return None
-    # The intervals hold the optimum. What the last policy earns needs a proof of its own.
-    policy = best.policy.astype(np.int64)
-    if (choices.made_to_end(policy) != policy).any():
-        return None
-    chain, paid = choices.only(policy), rewards[policy]
-    if not (earned := _iterate(chain, paid, evaluate(chain, paid), starts)):
-        return None
-    error = np.maximum(best.error, best.values - earned.values + earned.error)
-    return Values(policy, best.values, error, choices.gaps(rewards, best.values, policy))

@@ -54,11 +54,11 @@ def _sharpened(choices: Choices, rewards: Floats, found: Values, starts: Ints) -
     if error <= _TIGHT * size:
         return found
     needed = not error <= _LOOSE * max(size, ordinary_scale(rewards))
-    if choices.is_large and error > _TIGHT * ordinary_scale(rewards) and ordinary_sizes(rewards):
-        from prmdsl.numerics.interval_iteration import narrowed
-
-        if tighter := narrowed(choices, rewards, found, starts, _solve_chain):
-            return tighter
+    is_swamped = (
+        error > _TIGHT * ordinary_scale(rewards) and choices.is_large and ordinary_sizes(rewards)
+    )
+    if is_swamped and (tighter := _by_intervals(choices, rewards, found, starts)):
+        return tighter
     # A large discounted model has tiny values wherever its rewards are far away.
     is_far = choices.is_large and choices.ending.min() > 0
     if not needed and (is_far or choices.states > _MOST_STATES_FOR_DIGITS):
@@ -69,8 +69,20 @@ def _sharpened(choices: Choices, rewards: Floats, found: Values, starts: Ints) -
         return found._replace(obstacle=str(obstacle)) if needed else found
 
 
-def _solve_chain(chain: Choices, rewards: Floats) -> Values:
-    return _by_components(chain, rewards, rough=False)
+def _by_intervals(choices: Choices, rewards: Floats, found: Values, starts: Ints) -> Values | None:
+    from prmdsl.numerics.interval_iteration import narrowed
+
+    if not (best := narrowed(choices, rewards, found, starts)):
+        return None
+    # The intervals hold the optimum. What the last policy earns needs a proof of its own.
+    policy = best.policy.astype(np.int64)
+    if (choices.made_to_end(policy) != policy).any():
+        return None
+    chain, paid = choices.only(policy), rewards[policy]
+    if not (earned := narrowed(chain, paid, _by_components(chain, paid, rough=False), starts)):
+        return None
+    error = np.maximum(best.error, best.values - earned.values + earned.error)
+    return Values(policy, best.values, error, choices.gaps(rewards, best.values, policy))
 
 
 def _avoiding(choices: Choices, rewards: Floats, sizes: list[float]) -> Values | None:
