@@ -6,9 +6,10 @@ python benchmarks/regret.py [PART ...]
 import dataclasses
 import itertools
 import sys
+from unittest import mock
 
 import numpy as np
-from common import HERE, duration, load, print_header, print_row, run_peer, side_by_side
+from common import HERE, MODELS, duration, load, print_header, print_row, run_peer, side_by_side
 
 import prmdsl
 from prmdsl.experiments.experiment import run_experiment
@@ -17,7 +18,7 @@ from prmdsl.experiments.run import run_learner
 from prmdsl.experiments.statistics import by_learner, mean_and_margin
 from prmdsl.experiments.workers import started_workers
 from prmdsl.learners.catalogue import LEARNERS
-from prmdsl.learners.model_based import posterior
+from prmdsl.learners.model_based import learner, posterior
 from prmdsl.learners.spec import resolve, resolve_all
 from prmdsl.pictures.figures import new_figure
 from prmdsl.pictures.learning_curves import line_style
@@ -117,6 +118,23 @@ def average():
 
 def episodic():
     table(EPISODIC, [name for name, entry in LEARNERS.items() if entry.handles_episodic])
+
+
+def small_craft():
+    """Each cell stands for three by three of craft's, so that full plans take seconds."""
+    before, cells, after = (MODELS / "craft.prm").read_text().split('"""')
+    blocks = np.array([list(row) for row in cells.split()]).reshape(13, 3, 13, 3).swapaxes(1, 2)
+    rows = ("".join(max(block.flat) for block in row) for row in blocks)
+    return prmdsl.loads('"""\n'.join([before, "\n".join([*rows, ""]), after]))
+
+
+def replanning():
+    """The target for local replanning is a tenth more regret at most."""
+    model, settings = small_craft(), Settings(None, episodes=10_000)
+    print_header("`ucrl-prm-kl`, craft at 13 x 13, 4 runs of 10,000 episodes", "Regret")
+    print_row("With local replanning", cell("ucrl-prm-kl", model, settings, 4))
+    with mock.patch.object(learner, "_FREE_BACKUPS", 10**15):
+        print_row("With a full plan after every epoch", cell("ucrl-prm-kl", model, settings, 4))
 
 
 def world_size():
@@ -236,6 +254,7 @@ if __name__ == "__main__":
         for part in (
             average,
             episodic,
+            replanning,
             world_size,
             large,
             coverage,

@@ -251,14 +251,18 @@ def scale():
 
 def first():
     """The target is at most 4 times the time of a later `learn`."""
-    for name in ("door", "frozen_lake"):
+    for name, steps in (
+        ("door", 10**6),
+        ("frozen_lake", 1000),
+        ("frozen_lake", 10**6),
+        ("laundry", 10**6),
+        ("taxi", 10**6),
+    ):
         with tempfile.TemporaryDirectory() as cache:
-            arguments = "learn", MODELS / f"{name}.prm", "--steps=1000"
+            arguments = "learn", MODELS / f"{name}.prm", f"--steps={steps}"
             work = functools.partial(command, *arguments, NUMBA_CACHE_DIR=cache)
-            cold, warm = seconds(work), side_by_side(work, rounds=3)[0]
-        slower(
-            f"the first `learn`, which compiles ({name}, 1,000 steps)", "a later one", cold, warm
-        )
+            cold, warm = seconds(work), side_by_side(work, rounds=2)[0]
+        slower(f"the first `learn`, {name}, {steps:,} steps", "a later one", cold, warm)
 
 
 def waits():
