@@ -3,25 +3,34 @@
     python benchmarks/hidden_learning.py [PART]... [--runs N] [--jobs J]
 
 `regret` compares `belief-prm` with `psrl-prm`, which sees the state. `infer` rates the best guesses
-of `infer-prm`. `stuck` runs `belief-prm` on every bundled model, and `long` runs `infer-prm` for a
-million steps. The last two are slow, and run only when they are named.
+of `infer-prm`, and is the only part with times. The others are slow, and run only when named:
+`long` runs both learners and `ucrl-prm-kl` for a million steps, `stuck` runs `belief-prm` on every
+bundled model, and `family` runs both on random tasks.
+
+The late loss is the regret of a run's second half, as a share of what the optimum earns meanwhile.
 """
 
 import argparse
 import functools
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from common import MODELS, load, print_header, print_row
+from common import HERE, MODELS, load, print_header, print_row
 
+import prmdsl
 from prmdsl.experiments.problem import Problem, Settings
 from prmdsl.experiments.report import estimate
 from prmdsl.experiments.run import run_learner
 from prmdsl.learners.spec import resolve
 from prmdsl.support.cores import usable_cores
 
+sys.path.append(str(HERE.parent))
+from tests.support.hidden_tasks import ENDINGS, random_task
+
+HIDDEN = "belief-prm", "infer-prm"
 # The steps for each model, and the share of the optimum that the median best guess should earn.
 TARGETS = {
     "two_rooms": (20_000, 0.99),
@@ -34,8 +43,10 @@ TARGETS = {
 
 @functools.cache
 def problem_of(name, hidden):
+    """`name` is that of a bundled model, or the arguments of a random task."""
+    model = load(name) if isinstance(name, str) else prmdsl.loads(random_task(*name))
     with warnings.catch_warnings(action="ignore"):  # Some bounds stay wide.
-        return Problem.of(load(name), hidden=hidden)
+        return Problem.of(model, hidden=hidden)
 
 
 @functools.cache
@@ -45,7 +56,7 @@ def compile_kernels(learner):
 
 def one_run(name, learner, steps, number):
     """The result, and its CPU seconds with the best guess."""
-    hidden = learner != "psrl-prm"
+    hidden = learner in HIDDEN
     problem = problem_of(name, hidden)
     if hidden:
         compile_kernels(learner)
@@ -61,11 +72,17 @@ def runs_of(pool, name, learner, steps, runs):
 
 
 def late_loss(result):
-    """The regret of the last quarter, as a share of what the optimum earns in that time."""
-    start = result.checkpoints.searchsorted(result.steps * 3 // 4)
+    start = result.checkpoints.searchsorted(result.steps // 2)
     counts = result.step_curve if result.episode_curve is None else result.episode_curve
     earned = abs(result.optimum) * max(counts[-1] - counts[start], 1)
-    return (result.regret - result.regret_curve[start]) / earned
+    # With no discount, the gaps add up to the same regret with less noise.
+    has_gaps = result.gap_regret_curve is not None and result.discount == 1
+    curve = result.gap_regret_curve if has_gaps else result.regret_curve
+    return (curve[-1] - curve[start]) / earned
+
+
+def guess_share(result):
+    return 1 - (result.optimum - result.best_guess_score) / abs(result.optimum)
 
 
 def regret(pool, runs):
@@ -84,43 +101,60 @@ def infer(pool, runs):
     )
     for name, (steps, target) in TARGETS.items():
         results, seconds = runs_of(pool, name, "infer-prm", steps, runs)
-        shares = [result.best_guess_score / result.optimum for result in results]
+        shares = list(map(guess_share, results))
         figures = f"{target:.0%}", f"{np.median(shares):.1%}", f"{min(shares):.1%}"
         print_row(
             f"`{name}`", f"{steps:,}", *figures, f"{np.median(seconds):.1f}", f"{max(seconds):.1f}"
         )
 
 
-def _late_losses(pool, names, learner, steps, runs):
-    print_header(
-        "Model",
-        "Regret at a quarter",
-        "At the end",
-        "Late loss, worst",
-        "Best guess, worst",
-        "CPU seconds",
-    )
-    for name in names:
-        results, seconds = runs_of(pool, name, learner, steps, runs)
-        early = [np.interp(steps / 4, r.checkpoints, r.regret_curve) for r in results]
-        guess = min(1 - (r.optimum - r.best_guess_score) / abs(r.optimum) for r in results)
-        regrets = estimate(early), estimate([result.regret for result in results])
-        figures = f"{max(map(late_loss, results)):.1%}", f"{guess:.1%}", f"{np.median(seconds):.1f}"
-        print_row(f"`{name}`", *regrets, *figures)
+def long(pool, runs):
+    print_header("Model", "Learner", "Regret at 1e5", "At 5e5", "At 1e6", "Late loss", "Worst")
+    for name in [*TARGETS, "gold_mine"]:
+        for learner in ("infer-prm", "belief-prm", "ucrl-prm-kl"):
+            results, _ = runs_of(pool, name, learner, 10**6, runs)
+            curves = [np.interp([1e5, 5e5, 1e6], r.checkpoints, r.regret_curve) for r in results]
+            regrets = (f"{x:,.0f}" for x in np.mean(curves, axis=0))
+            losses = list(map(late_loss, results))
+            figures = f"{np.mean(losses):.1%}", f"{max(losses):.1%}"
+            print_row(f"`{name}`", f"`{learner}`", *regrets, *figures)
 
 
 def stuck(pool, runs):
     paths = sorted(path for path in MODELS.rglob("*.prm") if path.stem != "floor")
-    names = [path.relative_to(MODELS).with_suffix("").as_posix() for path in paths]
-    _late_losses(pool, names, "belief-prm", 400_000, runs)
+    print_header("Model", "Late loss, worst", "Best guess, worst")
+    for name in (path.relative_to(MODELS).with_suffix("").as_posix() for path in paths):
+        results, _ = runs_of(pool, name, "belief-prm", 400_000, runs)
+        loss, guess = max(map(late_loss, results)), min(map(guess_share, results))
+        print_row(f"`{name}`", f"{loss:.1%}", f"{guess:.1%}")
 
 
-def long(pool, runs):
-    _late_losses(pool, TARGETS, "infer-prm", 10**6, runs)
+def family(pool, runs):
+    """One run on each of `runs` tasks with each ending."""
+    print_header(
+        "Learner", "Machines", "Late loss, median", "Worst", "Best guess, worst", "Above 97%"
+    )
+    for learner in HIDDEN:
+        for is_random in (False, True):
+            tasks = [(100 + seed, is_random, ending) for seed in range(runs) for ending in ENDINGS]
+            run = functools.partial(one_run, learner=learner, steps=10**5, number=0)
+            results = [result for result, _ in pool.map(run, tasks)]
+            losses, shares = (np.array([*map(f, results)]) for f in (late_loss, guess_share))
+            print_row(
+                f"`{learner}`",
+                "random" if is_random else "deterministic",
+                f"{np.median(losses):.1%}",
+                f"{losses.max():.1%}",
+                f"{shares.min():.1%}",
+                f"{np.sum(shares > 0.97)} of {len(tasks)}",
+            )
+            for task, loss, share in zip(tasks, losses, shares, strict=True):
+                if loss > 0.2 or share < 0.97:
+                    print(f"task {task} loses {loss:.1%}, guesses {share:.1%}", file=sys.stderr)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (regret, infer, stuck, long)}
+    parts = {part.__name__: part for part in (regret, infer, long, stuck, family)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", default=["regret", "infer"])
     parser.add_argument("--runs", type=int, default=10)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,9 @@ from prmdsl.model.step_policy import StepPolicy
 from prmdsl.numerics.beliefs.process import Memory
 from prmdsl.planning.hidden.estimated import best_controller
 from prmdsl.support.arrays import Ints, distinct_rows, members, owners
+
+# The last policy of `belief-prm` is its best guess too, and one search serves for both.
+_last_plans = weakref.WeakKeyDictionary[BeliefLearner, tuple[int, Signalling, Controller]]()
 
 
 def _shifted(cuts: tuple[float, ...], amount: float) -> tuple[float, ...]:
@@ -42,9 +46,14 @@ class Hidden:
 
     def planned(self, world: World, learner: BeliefLearner, signals: Signalling) -> Controller:
         """The best controller for one of the learner's machines, on the world that it counted."""
+        steps, earlier, controller = _last_plans.get(learner, (0, None, self.controller))
+        if steps == learner.world.steps and earlier is signals:
+            return controller
         estimate, objective = learner.world.estimate(), self.structure.objective
         memory, policy = best_controller(estimate, signals.machine, objective)
-        return self.in_world(world, LabelController(signals.cuts, memory, policy))
+        controller = self.in_world(world, LabelController(signals.cuts, memory, policy))
+        _last_plans[learner] = learner.world.steps, signals, controller
+        return controller
 
     def last_policy(self, world: World, learner: BeliefLearner) -> Controller | None:
         """What the learner would follow if it stopped exploring.

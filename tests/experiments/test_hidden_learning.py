@@ -283,3 +283,65 @@ def test_belief_prm_repeats_a_label_that_only_changes_its_belief():
     assert result.value == pytest.approx(best, rel=1e-3)
     assert result.policy_value > 0.98 * best
     assert result.regret_per_episode < 0.1
+
+
+def test_belief_prm_stops_doubting_a_deterministic_world_whose_reward_is_far():
+    """The start is worth a thousandth of the goal, so any bonus for a short cut outweighs it."""
+    rows = "\n".join(["@" + "." * 7, *["." * 8] * 6, "." * 7 + "G"])
+    moves = "\n".join(f"on {way} -> move {way}" for way in ("north", "south", "east", "west"))
+    model = prmdsl.loads(f'''map """\n{rows}\n"""
+        actions north, south, east, west
+        transitions {{ {moves} }}
+        reward 1 if next(at("G")) else 0
+        terminal at("G")
+        discount 0.6
+    ''')
+    result = prmdsl.learn(model, steps=40_000, hidden=True)
+    half = result.checkpoints.searchsorted(20_000)
+    episodes = result.task_episodes - result.episode_curve[half]
+    assert result.regret - result.regret_curve[half] < 0.15 * result.value * episodes
+
+
+def test_belief_prm_finds_a_rare_outcome_in_a_world_that_seems_deterministic():
+    model = prmdsl.loads("""
+        observations home, casino, rich
+        actions go, play
+        transitions {
+          home on go     -> casino
+          casino on play -> 0.02: rich | else: stay
+          on any         -> home
+        }
+        reward 500 if rich else 1 if home and play else 0
+    """)
+    for run in range(3):
+        result = prmdsl.learn(model, steps=5000, hidden=True, run=run)
+        assert result.policy_gain == pytest.approx(result.gain)
+
+
+@pytest.mark.parametrize("learner", ["belief-prm", "infer-prm"])
+def test_the_last_policy_leaves_out_exploration(learner):
+    """In a deterministic world, the optimistic plan would repeat one doubted step for ever."""
+    model = prmdsl.loads(WORLD.replace("0.75: ", "").replace(" | else: stay", "") + PLAIN)
+    for steps in range(600, 640, 10):
+        result = prmdsl.learn(model, learner, steps, hidden=True)
+        assert result.policy_gain == pytest.approx(0.25)
+
+
+@pytest.mark.filterwarnings("ignore:the controller earns")
+def test_the_gap_reaches_the_controller_that_regret_is_against(tmp_path, monkeypatch):
+    gaps = []
+
+    def solve(model, **options):
+        gaps.append(options["gap"])
+        return prmdsl.solve(model, **options)
+
+    monkeypatch.setattr("prmdsl.experiments.problem.solve", solve)
+    model = load("door")
+    learn = "learn", path_of("door"), "-a", "q-learning", "--steps", 100, "--jobs", 1
+    invoke(*learn, "--hidden", "--gap", 0.5, "--out", tmp_path)
+    prmdsl.learn(model, "q-learning", 100, hidden=True, gap=0.25)
+    assert gaps == [0.5, 0.25]
+    assert "gap is 0.5 there" in invoke(*learn, "--hidden", "--out", tmp_path, code=1).stderr
+    assert "--gap goes with --hidden" in invoke(*learn, "--gap", 0.5, code=2).stderr
+    with pytest.raises(prmdsl.PrmdslError, match="`gap` goes with `hidden=True`"):
+        prmdsl.compare(model, "q-learning", 100, gap=0.5)
