@@ -113,7 +113,7 @@ def search(title, tasks, options, limit, count, unknown_rewards):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 6
+    count = int(sys.argv[1]) if sys.argv[1:] else 3
     print_header("Objective", "Rewards", "Models", *(f"`{name}`" for name in LEARNERS))
     for unknown in (False, True):
         search("the average reward", endless_tasks, {}, None, count, unknown)

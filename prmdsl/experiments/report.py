@@ -260,13 +260,20 @@ def _is_still_exploring(run: LearningResult) -> bool:
 
 
 def _still_exploring(algorithm: str, runs: Runs) -> str | None:
-    is_hopeful = algorithm.partition("(")[0] in LEARNERS and not algorithm.startswith(_BASELINES)
-    if not is_hopeful or not (exploring := sum(map(_is_still_exploring, runs))):
+    is_built_in = algorithm.partition("(")[0] in LEARNERS
+    if not is_built_in or not algorithm.startswith(("ucrl", "psrl")):
         return None
+    if not (exploring := sum(map(_is_still_exploring, runs))):
+        return None
+    cause = "Its draws of the model still vary widely"
+    if algorithm.startswith("ucrl"):
+        cause = (
+            "It must rule out that some step has a rare, better outcome, which takes long if the "
+            "optimum is small beside the rewards"
+        )
     return (
         f"{algorithm} was still exploring at the end of {exploring} of {len(runs)} runs, though "
-        "the best guess is good. It must rule out that some step has a rare, better outcome, which "
-        "takes long if the optimum is small beside the rewards; give it a longer run"
+        f"the best guess is good. {cause}; give it a longer run"
     )
 
 
