@@ -51,14 +51,8 @@ transitions {
   on up    -> 0.8: y = north | 0.1: x = west | 0.1: x = east
   on down  -> 0.8: y = south | 0.1: x = west | 0.1: x = east
 }
-labels {
-  a: next(x) == 8 and next(y) == 8
-  b: next(x) == 24 and next(y) == 10
-  c: next(x) == 20 and next(y) == 25
-  d: next(x) == 7 and next(y) == 22
-  e: next(x) == 15 and next(y) == 14
-}
 """
+CELLS = {"a": (8, 8), "b": (24, 10), "c": (20, 25), "d": (7, 22), "e": (15, 14)}
 
 
 def timed(work):
@@ -157,16 +151,40 @@ def bundled():
     )
 
 
-def on_floor(states, rules, objective=""):
-    return prmdsl.loads("\n".join([FLOOR, "machine {", f"states {states}", *rules, "}", objective]))
+def at(x, y):
+    return f"next(x) == {x} and next(y) == {y}"
 
 
-def large_models():
-    yield "`warehouse`, 16 scans", prmdsl.load(MODELS / "warehouse.prm", {"N": 32, "K": 16})
-    stages = [f"k % 4 == {i} on {x} -> 0.8: k = k + 1 | else: stay" for i, x in enumerate("abcd")]
-    last = "k == 15 on d -> k = 0 reward 1"
-    yield "16 stages, each of which may fail", on_floor("k: 0..15", [last, *stages])
-    rng = random.Random(0)
+def machine(states, *rules):
+    return "\n".join(["machine {", f"states {states}", *rules, "}"])
+
+
+def on_floor(*parts, places=None):
+    places = {label: at(*cell) for label, cell in CELLS.items()} | (places or {})
+    labels = [f"{label}: {place}" for label, place in places.items()]
+    return "\n".join([FLOOR, "labels {", *labels, "}", *parts])
+
+
+def on_graph(*parts):
+    """Each action leads to two observations that look random."""
+    moves = [
+        f"on a{i} -> 0.8: o = ({k} * o + {i + 1}) % 1009 | else: o = (o * o + {k}) % 1009"
+        for i, k in enumerate((2, 3, 5))
+    ]
+    labels = [f"{label}: next(o) == {200 * i + 77}" for i, label in enumerate(CELLS)]
+    world = ["observations o: 0..1008", "actions a0, a1, a2", "transitions {", *moves, "}"]
+    return "\n".join([*world, "labels {", *labels, "}", *parts])
+
+
+def stages(*first, failure="stay"):
+    rules = [
+        f"k % 4 == {i} on {x} -> 0.8: k = k + 1 | else: {failure}" for i, x in enumerate("abcd")
+    ]
+    return machine("k: 0..15", *first, *rules)
+
+
+def random_machine(seed):
+    rng = random.Random(seed)
     rules = [
         f"q == {q} on {label} -> 0.8: q = {rng.randrange(16)} reward {int(rng.random() < 0.15)}"
         f" | else: q = {rng.randrange(16)}"
@@ -174,10 +192,65 @@ def large_models():
         for label in "abcde"
         if rng.random() < 0.5
     ]
-    yield "A random machine, discounted", on_floor("q: 0..15", rules, "discount 0.99")
-    items = [f"on {x} -> 0.7: has[{i}] = true | else: stay" for i, x in enumerate("abcd")]
-    last = "all(has) on e -> has[i] = false for i in 0..3 reward 1"
-    yield "4 pick-ups in any order, which may fail", on_floor("has[4]: bool", [*items, last])
+    return machine("q: 0..15", *rules)
+
+
+def large_models():
+    laps = stages("k == 15 on d -> k = 0 reward 1")
+    pick_ups = machine(
+        "has[4]: bool",
+        *(f"on {x} -> 0.7: has[{i}] = true | else: stay" for i, x in enumerate("abcd")),
+        "all(has) on e -> has[i] = false for i in 0..3 reward 1",
+    )
+    mines = machine(
+        "rich[4]: bool",
+        "start rich[i] = bernoulli(0.5) for i in 0..3",
+        *(
+            f"rich[{i}] on {x} -> 0.9: stay reward bernoulli(0.7) | else: rich[{i}] = false\n"
+            f"on {x} -> stay reward bernoulli(0.1)"
+            for i, x in enumerate("abcd")
+        ),
+        "on e -> rich[i] = bernoulli(0.5) for i in 0..3",
+    )
+    risky = stages(
+        "terminal k == 15",
+        "k == 14 on c -> 0.8: k = 15 reward 1 | else: stay",
+        "k > 0 and k % 4 == 0 on d -> 0.1: k = 15 | else: stay",
+        "k % 4 == 2 on b -> 0.1: k = 15 | else: stay",
+    )
+    battery = machine(
+        "{\ncharge: 0..7\nloaded: bool\n}",
+        "on e -> charge = 7",
+        "charge > 0 on a -> loaded = true",
+        "charge > 0 and loaded on d -> loaded = false reward 1",
+        "charge > 0 on any -> 0.08: charge = charge - 1 | else: stay",
+    )
+    twice = {label: f"{at(x, y)} or {at(y + 3, 31 - x)}" for label, (x, y) in CELLS.items()}
+    mud = "reward -0.01 if x > 10 and x < 22 and y % 8 > 1 else 0"
+    rooms = {
+        x: f"next(x) // 4 == {i // 4} and next(y) // 4 == {j // 4}" for x, (i, j) in CELLS.items()
+    }
+    texts = {
+        "16 stages, each of which may fail": on_floor(laps),
+        "The same once, with a cost for each step": on_floor(
+            stages("terminal k == 15"), "reward -1"
+        ),
+        "The same with free steps, where a needless try may lose": on_floor(risky),
+        "Stages in rooms of 16 cells": on_floor(laps, places=rooms),
+        "Stages at two cells each, with costly mud": on_floor(laps, mud, places=twice),
+        "4 pick-ups in any order, which may fail": on_floor(pick_ups),
+        "The same, with a discount of 0.995": on_floor(pick_ups, "discount 0.995"),
+        "The same, with a horizon of 200": on_floor(pick_ups, "horizon 200"),
+        "The same on a random graph": on_graph(pick_ups),
+        "4 mines with noisy yields, with a discount of 0.99": on_floor(mines, "discount 0.99"),
+        "A battery that may drain in any step": on_floor(battery),
+        "A random machine, with a discount of 0.99": on_floor(random_machine(0), "discount 0.99"),
+        "Another, with a discount of 0.999": on_floor(random_machine(1), "discount 0.999"),
+        "Another, with the average reward": on_floor(random_machine(2)),
+    }
+    yield "`warehouse`, 16 scans", prmdsl.load(MODELS / "warehouse.prm", {"N": 32, "K": 16})
+    for name, text in texts.items():
+        yield name, prmdsl.loads(text)
 
 
 def large():

@@ -12,9 +12,10 @@ from scipy import sparse, stats
 
 import prmdsl
 from prmdsl.model.signals import Signals, seen_world
-from prmdsl.numerics.beliefs.interpolation import mixtures
+from prmdsl.numerics.beliefs.interpolation import entropies, mixtures
 from prmdsl.numerics.progress import DISPLAY
-from prmdsl.planning.hidden import search
+from prmdsl.planning.hidden import limits, search
+from prmdsl.planning.hidden.abstraction import Abstraction
 from tests.support.hidden_models import random_machine, random_model, random_tables
 from tests.support.models import invoke, invoke_json, load, path_of
 
@@ -177,6 +178,7 @@ def test_a_controller_starts_again_rather_than_wait_for_ever(monkeypatch):
     """)
     signals = Signals(model.world, model.machine)
     inputs, machine = signals.process(signals.alphabet())
+    monkeypatch.setattr(search.Search, "_search_roughly", lambda *_: False)
 
     def after_one_round():
         world = seen_world(model.world, inputs)
@@ -211,11 +213,11 @@ def test_a_total_that_needs_the_state_to_end_is_refused():
 @pytest.mark.parametrize("options", [{}, {"discount": 0.99}, {"horizon": 60}])
 def test_an_abstraction_of_the_world_changes_only_the_work(options, monkeypatch):
     model, made = prmdsl.load(path_of("warehouse"), {"K": 2}, **options), []
-    abstraction = search.abstraction
+    abstraction = Abstraction.of
     monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
-    monkeypatch.setattr(search, "abstraction", lambda *x: made.append(abstraction(*x)) or made[-1])
+    monkeypatch.setattr(Abstraction, "of", lambda *x: made.append(abstraction(*x)) or made[-1])
     quick = prmdsl.solve(model, hidden=True)
-    monkeypatch.setattr(search, "abstraction", lambda *_: None)
+    monkeypatch.setattr(Abstraction, "of", lambda *_: None)
     plain = prmdsl.solve(model, hidden=True)
     bounds = [x.gain_bounds or x.value_bounds for x in (quick, plain)]
     assert len(made[0].world.start) < 10
@@ -224,7 +226,7 @@ def test_an_abstraction_of_the_world_changes_only_the_work(options, monkeypatch)
 
 def test_at_the_cap_it_gives_the_bounds_so_far(monkeypatch):
     best, shown = prmdsl.solve(load("door"), hidden=True).gain, []
-    monkeypatch.setattr(search, "MOST_TRANSITIONS", 30)
+    monkeypatch.setattr(limits, "MOST_TRANSITIONS", 30)
     monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
     token = DISPLAY.set(lambda: contextlib.nullcontext(shown.append))
     with pytest.warns(UserWarning, match="only proven to be at most .* cap on memory"):
@@ -240,7 +242,8 @@ def test_a_mixture_has_the_belief_for_its_mean():
     table = rng.dirichlet(np.full(5, 0.1), 60) * (rng.random((60, 5)) < 0.8) + 1e-20 * np.eye(60, 5)
     table = np.vstack([np.eye(5), table[table.any(axis=1)]])
     table /= table.sum(axis=1, keepdims=True)
-    weights = mixtures(sparse.csr_array(table[40:]), sparse.csr_array(table[:40]))
+    points = sparse.csr_array(table[:40])
+    weights = mixtures(sparse.csr_array(table[40:]), points, entropies(points))
     assert weights.min() >= 0
     assert (weights[:, 5:].sum(axis=1) > 0.1).any()
     np.testing.assert_allclose(weights @ table[:40], table[40:], rtol=1e-10, atol=0)

@@ -12,11 +12,14 @@ from scipy import sparse
 from prmdsl.numerics.beliefs.bayes import BayesFilter, BeliefSet, sure_beliefs
 from prmdsl.numerics.beliefs.interpolation import entropies, mixtures, nearest
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory, hidden_machine
-from prmdsl.support.arrays import Floats, Ints, owners
+from prmdsl.support.arrays import Floats, Ints, Mask, owners
 
 # A posterior is not worth a point if its mixture gives away less than this many nats.
 _LEAST_INFORMATION = 1e-13
 _LIKELY, _MUCH_DOUBT = 0.9, 0.01
+# Where values cannot tell mixtures apart, entropy does.
+_TIE_BREAK = 1e-4
+_PIVOTS_FOR_A_TRANSITION = 300
 
 
 class BeliefGrid:
@@ -31,12 +34,17 @@ class BeliefGrid:
         beliefs: sparse.csr_array | None = None,
         complete: bool = False,
     ) -> None:
-        self._spread_over = slice(machine.states if complete else None)
+        self._is_complete = complete
         self.filter, self._set = BayesFilter(machine), BeliefSet(machine.states)
-        self._set.add(sure_beliefs(machine.states))
-        self._set.add(self.filter.first_belief)
-        self.start = int(self._set.find(self.filter.first_belief)[0])
-        self.add(self.filter.first_belief if beliefs is None else beliefs)
+        first = self.filter.first_belief
+        more = [] if beliefs is None else [beliefs]
+        # `values[point, input]` guides the mixtures. Later points may have none yet.
+        self.values: Floats | None = None
+        # In transitions of a product that take as long.
+        self.work = 0
+        self._weights: sparse.csr_array | None = None
+        self.add(sparse.vstack([sure_beliefs(machine.states), first, *more], format="csr"))
+        self.start = int(self._set.find(first)[0])
 
     def __len__(self) -> int:
         return len(self._set)
@@ -45,16 +53,64 @@ class BeliefGrid:
     def points(self) -> sparse.csr_array:
         return self._set.points
 
-    def add(self, beliefs: sparse.csr_array) -> None:
+    def first(self, count: int) -> "BeliefGrid":
+        """With no more than these points, but for the sure beliefs and the start."""
+        if count >= len(self):
+            return self
+        grid = BeliefGrid(self.filter.machine, self.points[:count])
+        grid.values = None if self.values is None else self.values[: len(grid)]
+        return grid
+
+    def add(self, beliefs: sparse.csr_array, kept: Mask | None = None) -> None:
+        """To save work, the posteriors so far that are `kept` are not spread again."""
         self._set.add(beliefs)
-        self.posteriors = self.filter.posteriors(self.points)
-        self._weights = self.mixtures(self.posteriors.beliefs)
+        self.posteriors = after = self.filter.posteriors(self.points)
+        self.point_of_posterior = point = self._set.find(after.beliefs)
+        old, self._weights = self._weights, None
+        if kept is not None and old is not None:
+            rows = np.flatnonzero(kept & (point[: len(kept)] < 0))
+            self._weights = self._spread(rows, old[rows])
+
+    @property
+    def weights(self) -> sparse.csr_array:
+        """Each posterior as a mixture of points."""
+        if self._weights is None:
+            self._weights = self._spread(np.zeros(0, np.int64), sparse.csr_array((0, 0)))
+        return self._weights
+
+    def _spread(self, known: Ints, weights: sparse.csr_array) -> sparse.csr_array:
+        after, point = self.posteriors, self.point_of_posterior
+        is_new, found = point < 0, np.flatnonzero(point >= 0)
+        is_new[known] = False
+        parts = [(found, point[found], np.ones(len(found)))]
+        parts.append((known[owners(weights.indptr)], weights.indices, weights.data))
+        input = self.filter.input_of_signal[after.signal] * (self.values is not None)
+        for each in np.unique(input[is_new]).tolist():
+            rows = np.flatnonzero(is_new & (input == each))
+            beliefs = after.beliefs[rows]
+            weights = mixtures(beliefs, self.points, self._merits(each))
+            self.work += beliefs.nnz * len(self) // _PIVOTS_FOR_A_TRANSITION
+            parts.append((rows[owners(weights.indptr)], weights.indices, weights.data))
+        row, column, weight = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((weight, (row, column)), (len(point), len(self)))
+
+    def _entropies(self) -> Floats:
+        return np.zeros(len(self)) if self._is_complete else entropies(self.points)
+
+    def _merits(self, input: int) -> Floats:
+        entropy = self._entropies()
+        if self.values is None:
+            return entropy
+        values = self.values[:, input]
+        below = self.points[: len(values)] @ values[: self.points.shape[1]] - values
+        below /= np.abs(below).max() or 1
+        return np.asarray(np.pad(below, (0, len(self) - len(values))) + _TIE_BREAK * entropy)
 
     def mixtures(self, beliefs: sparse.csr_array) -> sparse.csr_array:
-        """Each belief as a mixture of points."""
+        """Each belief as the mixture of points that gives away the least information."""
         point = self._set.find(beliefs)
         found, missing = np.flatnonzero(point >= 0), np.flatnonzero(point < 0)
-        spread = mixtures(beliefs[missing], self.points[self._spread_over])
+        spread = mixtures(beliefs[missing], self.points, self._entropies())
         row = np.concatenate([found, missing[owners(spread.indptr)]])
         entries = row, np.concatenate([point[found], spread.indices])
         weights = np.concatenate([np.ones(len(found)), spread.data])
@@ -66,8 +122,10 @@ class BeliefGrid:
         With `targets`, each posterior goes to that one state, and is not spread. A target beyond
         the points is terminal.
         """
-        hidden, after, weights = self.filter.machine, self.posteriors, self._weights
-        if targets is not None:
+        hidden, after = self.filter.machine, self.posteriors
+        if targets is None:
+            weights = self.weights
+        else:
             entries = np.ones(len(targets)), targets, np.arange(len(targets) + 1)
             weights = sparse.csr_array(entries, (len(targets), len(self) + len(targets)))
         posterior, ending = owners(weights.indptr), (self.points @ self.filter.ending).tocoo()
@@ -107,13 +165,13 @@ class BeliefGrid:
         afresh = self.filter.posteriors(sparse.csr_array(np.ones((1, hidden.states))))
         following[:, afresh.signal] = self.rounded(afresh.beliefs)
         if targets is None:
-            targets = nearest(after.beliefs, self.points, self._weights)
+            targets = nearest(after.beliefs, self.points, self.weights)
         following[after.prior, after.signal] = targets
         return Memory(following, self.start)
 
     def heaviest_others(self) -> Ints:
         """For each posterior, the heaviest point of its mixture, other than its prior if it can."""
-        weights, row = self._weights, owners(self._weights.indptr)
+        weights, row = self.weights, owners(self.weights.indptr)
         weight = weights.data * (weights.indices != self.posteriors.prior[row])
         return np.asarray(weights.indices[np.lexsort((-weight, row))[weights.indptr[:-1]]])
 
@@ -124,22 +182,23 @@ class BeliefGrid:
     def rounded(self, beliefs: sparse.csr_array) -> Ints:
         return nearest(beliefs, self.points, self.mixtures(beliefs))
 
-    def refine(self, flows: Floats, most: int, repeating: bool = False) -> bool:
-        """Adds the posteriors that matter most, and returns whether there were any.
+    def given_away(self) -> Floats:
+        """The information that spreading each posterior brings, in nats."""
+        nats = entropies(self.posteriors.beliefs) - self.weights @ entropies(self.points)
+        return np.where(nats < _LEAST_INFORMATION, 0, nats)
 
-        `flows[point, signal]` is how often a run meets that signal at that point. If few
-        posteriors matter, `repeating` fills the room with those after the same signal again.
+    def refine(self, priority: Floats, most: int, least: int, kept: Mask | None = None) -> bool:
+        """Adds the posteriors of the highest priority, and returns whether there were any.
+
+        If they are far fewer than `least`, those after the same signal again make up for that.
         """
         after, before = self.posteriors, len(self)
-        given_away = entropies(after.beliefs) - self._weights @ entropies(self.points)
-        given_away[given_away < _LEAST_INFORMATION] = 0
-        priority = flows[after.prior, after.signal] * np.sqrt(given_away)
         best = np.argsort(-priority, kind="stable")[:most]
-        if len(best := best[priority[best] > 0]):
-            found = [after.beliefs[best]]
-            if repeating and len(best) <= most // 4:
-                found += self._repeats(found[0], after.signal[best], most // len(best) - 1)
-            self.add(sparse.vstack(found, format="csr"))
+        best = best[priority[best] > 0]
+        found = [after.beliefs[best]]
+        if 0 < len(best) <= least // 4:
+            found += self._repeats(found[0], after.signal[best], least // len(best) - 1)
+        self.add(sparse.vstack(found, format="csr"), kept)
         return len(self) > before
 
     def _repeats(

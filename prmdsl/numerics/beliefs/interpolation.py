@@ -2,8 +2,9 @@
 
 The optimal value is convex in the belief, so any mixture of points with the right mean gives an
 upper bound (Lovejoy, *Computationally Feasible Bounds for Partially Observed Markov Decision
-Processes*). The one taken here gives away the least information: its points have the highest mean
-entropy. That is a small linear program, which the simplex method solves from the sure beliefs.
+Processes*). The best is the one whose points have the most *merit*: how far their values lie below
+those of the sure beliefs. Where no values are known, entropy stands in for that. It is a small
+linear program, which the simplex method solves from the sure beliefs.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,15 @@ from scipy import sparse
 from prmdsl.numerics.graph_passes import compiled_if
 from prmdsl.support.arrays import Floats, Ints, members, owners
 
-# Up to this many products of a belief and an entry of a point, Python is quicker than a kernel.
-_LITTLE_WORK = 10_000
+# Up to this many products of a point and an entry of a belief, Python is quicker than a kernel.
+_LITTLE_WORK = 5000
 _MOST_PIVOTS, _LEAST_GAIN, _LEAST_PIVOT = 60, 1e-14, 1e-9
 # A share of a probability that is too small to be anything but rounding.
 _DUST = 1e-12
 # In a divergence, a probability of 0 counts as this.
 _FLOOR = 1e-30
+# The simplex divides by no smaller a probability.
+_TINY = 1e-300
 
 
 class _Rows(NamedTuple):
@@ -29,12 +32,20 @@ class _Rows(NamedTuple):
     probability: Floats
 
 
-class _Scratch(NamedTuple):
-    """Each state's row in the program, or -1; a column for each candidate; and the basis."""
+class _Points(NamedTuple):
+    """`table` is by (state, point), and `size` has the number of each point's states."""
 
-    row_of: Ints
+    table: Floats
+    size: Floats
+    merit: Floats
+
+
+class _Scratch(NamedTuple):
+    """A column for each point that fits the belief, and the basis."""
+
     point: Ints
     scale: Floats
+    reduced: Floats
     columns: Floats
     inverse: Floats
     basis: Ints
@@ -43,49 +54,50 @@ class _Scratch(NamedTuple):
     direction: Floats
 
 
-def _simplex(
-    beliefs: _Rows, points: _Rows, entropy: Floats, work: _Scratch, chosen: Ints, weight: Floats
-) -> None:
-    """For each belief b, maximises `sum w[i] entropy[i]` subject to `sum w[i] points[i] <= b`.
+def _simplex(beliefs: _Rows, points: _Points, work: _Scratch, chosen: Ints, weight: Floats) -> None:
+    """For each belief b, maximises `sum w[i] merit[i]` subject to `sum w[i] points[i] <= b`.
 
     Rows are divided by b, and columns by their largest entry, so that tiny probabilities do no
-    harm. A belief has as many places in `chosen` and `weight` as it has entries.
+    harm. A belief has as many places in `chosen` and `weight` as it has entries. The inner loops
+    run over the points, which lets the compiler take several at once.
     """
+    scale, reduced = work.scale, work.reduced
     for belief in range(len(beliefs.starts) - 1):
         first = beliefs.starts[belief]
         size, count = beliefs.starts[belief + 1] - first, 0
+        for point in range(len(scale)):
+            scale[point], reduced[point] = 0.0, 0.0
         for i in range(size):
-            work.row_of[beliefs.state[first + i]] = i
             work.basis[i], work.amounts[i], work.prices[i] = -1, 1.0, 0.0
             for j in range(size):
                 work.inverse[i, j] = 1.0 if i == j else 0.0
-        for point in range(len(entropy)):
-            fits = entropy[point] > 0
-            for entry in range(points.starts[point], points.starts[point + 1]):
-                if work.row_of[points.state[entry]] < 0:
-                    fits = False
-                    break
-            if not fits:
-                continue
-            largest = 0.0
-            for i in range(size):
-                work.columns[count * size + i] = 0.0
-            for entry in range(points.starts[point], points.starts[point + 1]):
-                i = work.row_of[points.state[entry]]
-                ratio = points.probability[entry] / beliefs.probability[first + i]
-                work.columns[count * size + i], largest = ratio, max(largest, ratio)
-            for i in range(size):
-                work.columns[count * size + i] /= largest
-            work.point[count], work.scale[count] = point, 1 / largest
-            count += 1
+            row, factor = points.table[beliefs.state[first + i]], 1 / beliefs.probability[first + i]
+            for point in range(len(scale)):
+                scale[point] = max(scale[point], row[point] * factor)
+                reduced[point] += row[point] > 0
+        for point in range(len(scale)):
+            if reduced[point] == points.size[point]:
+                work.point[count], scale[count] = point, 1 / scale[point]
+                count += 1
+        for i in range(size):
+            row, factor = points.table[beliefs.state[first + i]], 1 / beliefs.probability[first + i]
+            for column in range(count):
+                work.columns[i, column] = row[work.point[column]] * factor * scale[column]
+        merit = work.columns[size]
+        for column in range(count):
+            merit[column] = points.merit[work.point[column]] * scale[column]
         for _ in range(_MOST_PIVOTS):
+            for column in range(count):
+                reduced[column] = merit[column]
+            for i in range(size):
+                row, price = work.columns[i], work.prices[i]
+                if price:
+                    for column in range(count):
+                        reduced[column] -= price * row[column]
             entering, gain = -1, _LEAST_GAIN
             for column in range(count):
-                reduced = entropy[work.point[column]] * work.scale[column]
-                for i in range(size):
-                    reduced -= work.prices[i] * work.columns[column * size + i]
-                if reduced > gain:
-                    entering, gain = column, reduced
+                if reduced[column] > gain:
+                    entering, gain = column, reduced[column]
             for i in range(size):  # A negative price brings back that state's slack.
                 if -work.prices[i] > gain:
                     entering, gain = -2 - i, -work.prices[i]
@@ -98,7 +110,7 @@ def _simplex(
                     total = work.inverse[i, -2 - entering]
                 else:
                     for j in range(size):
-                        total += work.inverse[i, j] * work.columns[entering * size + j]
+                        total += work.inverse[i, j] * work.columns[j, entering]
                 work.direction[i] = total
                 if total > _LEAST_PIVOT and work.amounts[i] < step * total:
                     leaving, step = i, work.amounts[i] / total
@@ -114,10 +126,9 @@ def _simplex(
                         work.inverse[i, j] -= work.direction[i] * work.inverse[leaving, j]
             work.basis[leaving], work.amounts[leaving] = entering, step
         for i in range(size):
-            work.row_of[beliefs.state[first + i]] = -1
             if work.basis[i] >= 0 and work.amounts[i] > _DUST / size:
                 chosen[first + i] = work.point[work.basis[i]]
-                weight[first + i] = work.amounts[i] * work.scale[work.basis[i]]
+                weight[first + i] = work.amounts[i] * scale[work.basis[i]]
 
 
 def entropies(beliefs: sparse.csr_array) -> Floats:
@@ -125,28 +136,31 @@ def entropies(beliefs: sparse.csr_array) -> Floats:
     return np.bincount(owners(beliefs.indptr), terms, beliefs.shape[0]).astype(float)
 
 
-def _rows(beliefs: sparse.csr_array) -> _Rows:
-    return _Rows(beliefs.indptr.astype(np.int64), beliefs.indices.astype(np.int64), beliefs.data)
-
-
-def mixtures(beliefs: sparse.csr_array, points: sparse.csr_array) -> sparse.csr_array:
+def mixtures(
+    beliefs: sparse.csr_array, points: sparse.csr_array, merit: Floats
+) -> sparse.csr_array:
     """Weights with `weights @ points == beliefs`. Point `q` must be sure of state `q`."""
-    (count, states), row = points.shape, owners(beliefs.indptr)
-    shape, size = (beliefs.shape[0], count), int(np.diff(beliefs.indptr).max(initial=0))
+    shape, row = (beliefs.shape[0], points.shape[0]), owners(beliefs.indptr)
     if not beliefs.nnz:
         return sparse.csr_array(shape)
+    useful, size = np.flatnonzero(merit > 0), int(np.diff(beliefs.indptr).max())
+    states, state = np.unique(beliefs.indices, return_inverse=True)
+    table = np.ascontiguousarray(points[useful][:, states].toarray().T)
     work = _Scratch(
-        np.full(states, -1),
-        np.zeros(count, np.int64),
-        np.zeros(count),
-        np.zeros(count * size),
+        np.zeros(len(useful), np.int64),
+        np.zeros(len(useful)),
+        np.zeros(len(useful)),
+        np.zeros((size + 1, len(useful))),
         np.zeros((size, size)),
         np.zeros(size, np.int64),
         *np.zeros((3, size)),
     )
-    chosen, weight = np.zeros(beliefs.nnz, np.int64), np.zeros(beliefs.nnz)
-    solve = compiled_if(shape[0] * points.nnz > _LITTLE_WORK, _simplex)
-    solve(_rows(beliefs), _rows(points), entropies(points), work, chosen, weight)
+    chosen, weight = np.full(beliefs.nnz, -1), np.zeros(beliefs.nnz)
+    rows = _Rows(beliefs.indptr.astype(np.int64), state, beliefs.data.clip(min=_TINY))
+    solve = compiled_if(beliefs.nnz * len(useful) > _LITTLE_WORK, _simplex)
+    sizes = np.diff(points.indptr)[useful].astype(float)
+    solve(rows, _Points(table, sizes, merit[useful]), work, chosen, weight)
+    chosen = np.append(useful, 0)[chosen]
 
     # However inexact the simplex was, what it leaves of each state goes to the sure belief.
     weights = sparse.csr_array((weight, (row, chosen)), shape)

@@ -15,6 +15,7 @@ from prmdsl.support.arrays import (
     Mask,
     any_in_row,
     members,
+    owners,
     sorted_distinct,
     starts_of,
 )
@@ -65,6 +66,30 @@ class HiddenMachine(NamedTuple):
     def inputs(self) -> int:
         return int(self.rewards.shape[1])
 
+    @property
+    def silent_inputs(self) -> Mask:
+        """Those that always give the same signal."""
+        state, input = np.divmod(owners(self.starts), self.inputs)
+        pairs = sorted_distinct((input * self.signals + self.signal)[~self.terminal[state]])
+        return np.bincount(pairs // self.signals, minlength=self.inputs) <= 1
+
+    @property
+    def quiet_inputs(self) -> Mask:
+        """Those that change no belief: they are silent, and every state stays and pays alike."""
+        state, input = np.divmod(owners(self.starts), self.inputs)
+        differs = ~np.isclose(self.rewards, self.usual_rewards, rtol=1e-14, atol=0)[state, input]
+        tells = ((self.target != state) | differs) & ~self.terminal[state]
+        return np.asarray(self.silent_inputs & (np.bincount(input, tells, self.inputs) == 0))
+
+    @property
+    def usual_rewards(self) -> Floats:
+        """By input, the mean reward of some state that can meet it."""
+        meets = np.diff(self.starts).reshape(self.rewards.shape) * ~self.terminal[:, None] > 0
+        return np.asarray(self.rewards[meets.argmax(axis=0), np.arange(self.inputs)])
+
+    def signals_of(self, inputs: Mask) -> Ints:
+        return sorted_distinct(self.signal[inputs[owners(self.starts) % self.inputs]])
+
 
 class Memory(NamedTuple):
     """A deterministic automaton that reads signals: `following[memory, signal]`."""
@@ -90,6 +115,45 @@ class Joint(NamedTuple):
     observation: Ints
 
 
+class Steps(NamedTuple):
+    """The mean reward of each of some choices, and their outcomes. A `signal` of -1 is the end."""
+
+    rewards: Floats
+    choice: Ints
+    signal: Ints
+    machine_state: Ints
+    observation: Ints
+    probability: Floats
+
+
+def steps_of(world: SeenWorld, machine: HiddenMachine, state: Ints, row: Ints) -> Steps:
+    """A choice is a `state` of the machine and a `row` of the world."""
+    choice, entry = members(world.transitions.indptr, row)
+    weight, pair = (
+        world.transitions.data[entry],
+        state[choice] * machine.inputs + world.input[entry],
+    )
+    paid = np.bincount(choice, weight * machine.rewards.ravel()[pair], len(row))
+    step, outcome = members(machine.starts, pair)
+    next_q, next_o = machine.target[outcome], world.transitions.indices[entry[step]]
+    ends = machine.terminal[next_q] | ~any_in_row(world.available)[next_o]
+    return Steps(
+        world.rewards.ravel()[row] + paid,
+        choice[step],
+        np.where(ends, -1, machine.signal[outcome]),
+        next_q,
+        next_o,
+        weight[step] * machine.probability[outcome],
+    )
+
+
+def arrivals(world: SeenWorld, inputs: int) -> sparse.csr_array:
+    """For each input, the share of its transitions that lead to each observation."""
+    matrix = world.transitions
+    shares = matrix.data / np.bincount(world.input, matrix.data)[world.input]
+    return _matrix(shares, world.input, matrix.indices, (inputs, matrix.shape[1]))
+
+
 class _Layer(NamedTuple):
     """The steps from some states. `row` counts from the first of them."""
 
@@ -107,16 +171,11 @@ def join(
     memory: Memory | None = None,
     allowed: Callable[[Ints, Ints], Mask] | None = None,
     most_transitions: float = np.inf,
-    everywhere: bool = False,
 ) -> Joint:
-    """Searches the product breadth first. `allowed(memory, observation)` limits the actions.
-
-    With `everywhere`, a run may start in any state where the machine has not ended.
-    """
+    """Searches the product breadth first. `allowed(memory, observation)` limits the actions."""
     following, first_memory = memory or Memory(np.zeros((1, machine.signals), np.int64), 0)
     observations, actions = world.available.shape
     shape = len(following), machine.states, observations
-    goes_on = any_in_row(world.available)
 
     def expand(keys: Ints) -> _Layer:
         m, q, o = np.unravel_index(keys, shape)
@@ -124,42 +183,31 @@ def join(
         if allowed:
             available &= allowed(m, o)
         state, action = np.nonzero(available)
-        choice, entry = members(world.transitions.indptr, o[state] * actions + action)
-        state, weight = state[choice], world.transitions.data[entry]
-        row, pair = state * actions + action[choice], q[state] * machine.inputs + world.input[entry]
-        paid = np.bincount(row, weight * machine.rewards.ravel()[pair], available.size)
-        step, outcome = members(machine.starts, pair)
-        signal, next_q = machine.signal[outcome], machine.target[outcome]
-        next_o = world.transitions.indices[entry[step]]
-        next_m = following[m[state[step]], signal].astype(np.int64)
-        return _Layer(
-            available,
-            world.rewards[o] * available + paid.reshape(available.shape),
-            row[step],
-            np.where(machine.terminal[next_q] | ~goes_on[next_o], -1, signal),
-            (next_m * machine.states + next_q) * observations + next_o,
-            weight[step] * machine.probability[outcome],
-        )
+        steps = steps_of(world, machine, q[state], o[state] * actions + action)
+        rewards, source = np.zeros(available.shape), state[steps.choice]
+        rewards[state, action] = steps.rewards
+        # After the end, the memory does not matter.
+        next_m = np.where(steps.signal < 0, 0, following[m[source], steps.signal]).astype(np.int64)
+        keys = (next_m * machine.states + steps.machine_state) * observations + steps.observation
+        row = source * actions + action[steps.choice]
+        return _Layer(available, rewards, row, steps.signal, keys, steps.probability)
 
     first_q, first_o = np.flatnonzero(machine.start), np.flatnonzero(world.start)
     start_keys = np.add.outer((first_memory * machine.states + first_q) * observations, first_o)
     probabilities = np.outer(machine.start[first_q], world.start[first_o]).ravel()
-    if everywhere:
-        start_keys = np.flatnonzero(np.broadcast_to(~machine.terminal[:, None], shape))
-        probabilities = np.full(len(start_keys), 1 / len(start_keys))
     layers: list[_Layer] = []
     frontiers, size = [start_keys.ravel()], 0
     seen = set(frontiers[0].tolist())
     whole = shape[0] * world.transitions.nnz * max(len(machine.target) / machine.inputs, shape[1])
     while len(frontiers[-1]):
         heartbeat()
-        if whole < min(_COST_OF_A_LAYER * len(layers), _MOST_AT_ONCE, most_transitions):
+        if whole < min(_COST_OF_A_LAYER * (len(layers) + 2), _MOST_AT_ONCE, most_transitions):
             # The search is deep and narrow, so it is quicker to take the steps from every state.
             steps = expand(every := np.arange(math.prod(shape)))
             edges = steps.row // actions, steps.target_key
             graph = _matrix(np.ones(len(steps.row)), *edges, (len(every), len(every)))
-            frontiers[1:] = [np.setdiff1d(search(graph, frontiers[0])[0], frontiers[0]).astype(int)]
-            layers[1:] = [expand(frontiers[1])]
+            frontiers = [np.sort(search(graph, frontiers[0])[0]).astype(np.int64)]
+            layers = [expand(frontiers[0])]
             break
         layers.append(expand(frontiers[-1]))
         if (size := size + len(layers[-1].row)) > most_transitions:
@@ -179,7 +227,7 @@ def join(
     state, action = np.divmod(row + offsets.repeat([len(x.row) for x in layers]), actions)
     row, shown = place[state] * actions + action, signal >= 0
     start = np.zeros(len(keys))
-    start[place[: start_keys.size]] = probabilities
+    start[keys.searchsorted(start_keys.ravel())] = probabilities
     return Joint(
         _matrix(probability, row, keys.searchsorted(target_key), (available.size, len(keys))),
         _matrix(probability[shown], row[shown], signal[shown], (available.size, machine.signals)),

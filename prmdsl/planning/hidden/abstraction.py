@@ -1,63 +1,32 @@
-"""A small abstraction of a large world in which few steps change the belief.
+"""A small abstraction of a large world in which few steps bring news.
 
-Call such a step an event. There is a state for each observation that an event leads to, and
-an action for each option (Sutton, Precup and Singh, *Between MDPs and semi-MDPs*): head for one
-event, or avoid them all. An option that takes n steps on average ends with probability 1 / n in
-each step (Schweitzer's transformation), so it earns the same in the long run.
+Call such a step an event. There is a state for each place that an event leads to, and an action
+for each option (Sutton, Precup and Singh, *Between MDPs and semi-MDPs*): a policy that is followed
+until the next event. An option that takes n steps on average ends with probability 1 / n in each
+step (Schweitzer's transformation), so it earns the same. Its other steps have the commonest input.
 
-It only serves to find the beliefs that matter. No bound rests on it.
+That is exact for these options if no belief changes between events, and each place is one
+observation. But it only serves to find beliefs and a controller. No bound rests on it.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from prmdsl.compiler.transition_tables import Initial, Product
 from prmdsl.language.ir.objectives import Discounted
-from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, hidden_machine
+from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld
 from prmdsl.numerics.linear.lu import factorise
 from prmdsl.numerics.progress import heartbeat
 from prmdsl.planning.estimates import best_policy
 from prmdsl.support.arrays import Floats, Ints, Mask, any_in_row, owners
 
-_LEAST_TRANSITIONS, _LEAST_SAVING = 1000, 3
-_LARGEST_DISCOUNT, _RARE = 1 - 1e-9, 1e-9
-
-
-class Abstraction(NamedTuple):
-    """The world's state 0 is the start, 1 is terminal, and the rest are the `observations`."""
-
-    world: SeenWorld
-    machine: HiddenMachine
-    observations: Ints
-
-
-def _quiet_inputs(machine: HiddenMachine) -> Mask:
-    """Those on which every state stays, and gives the same signal."""
-    state, input = np.divmod(owners(machine.starts), machine.inputs)
-    live = ~machine.terminal[state]
-    leaving = np.bincount(input[live], (machine.target != state)[live], machine.inputs)
-    signals = np.unique(input[live] * machine.signals + machine.signal[live]) // machine.signals
-    return np.asarray((leaving == 0) & (np.bincount(signals, minlength=machine.inputs) <= 1))
-
-
-def _with_idle_input(machine: HiddenMachine) -> HiddenMachine:
-    """Adds a last input, on which nothing happens."""
-    state, input = np.divmod(owners(machine.starts), machine.inputs)
-    each, inputs = np.arange(machine.states), machine.inputs + 1
-    outcomes = (
-        np.append(state * inputs + input, each * inputs + machine.inputs),
-        np.append(machine.signal, np.full(machine.states, machine.signals)),
-        np.append(machine.target, each),
-        np.append(machine.probability, np.ones(machine.states)),
-    )
-    rewards = np.pad(machine.rewards, ((0, 0), (0, 1)))
-    return hidden_machine(outcomes, rewards, machine.terminal, machine.start, machine.signals + 1)
+_LEAST_TRANSITIONS, _LEAST_SAVING = 1000, 4
+# As shares of an option's events: one too rare for the search, and a difference too small to keep.
+_RARE, _ALIKE = 1e-6, 3e-3
 
 
 def _heading_for(world: SeenWorld, quiet: sparse.csr_array, prize: Floats) -> Ints:
-    """The rows of a policy that soon gets the prize. Every event ends its run."""
+    """A policy that soon gets the prize. Every event ends its run."""
     observations, actions = world.available.shape
     ends = 1 - quiet.sum(axis=1)
     matrix = sparse.hstack([quiet, ends.clip(min=0)[:, None] * world.available.reshape(-1, 1)])
@@ -67,62 +36,111 @@ def _heading_for(world: SeenWorld, quiet: sparse.csr_array, prize: Floats) -> In
     rewards, states = np.pad(prize, (0, actions)).reshape(-1, actions), np.arange(observations + 1)
     start = Initial(states[:1], np.ones(1))
     product = Product(matrix, rewards, start, states, states, ~any_in_row(available), available)
-    policy = best_policy(product, Discounted(1 - 1 / observations))
-    return np.asarray(states[:-1] * actions + policy[:-1])
+    return np.asarray(best_policy(product, Discounted(1 - 1 / observations))[:-1])
 
 
-def abstraction(world: SeenWorld, machine: HiddenMachine, discount: float) -> Abstraction | None:
-    """None if it would not be much smaller."""
-    matrix, observations = world.transitions, len(world.start)
-    if matrix.nnz < _LEAST_TRANSITIONS:
+class Abstraction:
+    """The state 0 of its `world` is the start, 1 is terminal, and the rest are the places."""
+
+    @staticmethod
+    def of(world: SeenWorld, machine: HiddenMachine, discount: float) -> "Abstraction | None":
+        """None if it would not be much smaller."""
+        matrix = world.transitions
+        counts = np.bincount(world.input, minlength=machine.inputs) * machine.silent_inputs
+        if matrix.nnz < _LEAST_TRANSITIONS or 2 * counts.max() < matrix.nnz:
+            return None
+        background, ends = int(counts.argmax()), ~any_in_row(world.available)[matrix.indices]
+        is_event = ends | ~machine.quiet_inputs[world.input] & (world.input != background)
+        # Where a place for each observation is too much, there is one for each input.
+        for place in (matrix.indices, world.input):
+            keys = np.where(ends, 0, place.astype(np.int64) + 1) * machine.inputs + world.input
+            if 0 < _LEAST_SAVING * (len(np.unique(keys[is_event])) + 2) ** 2 <= matrix.nnz:
+                return Abstraction(
+                    world, machine, discount, background, np.where(is_event, keys, -1)
+                )
         return None
-    row, goes_on = owners(matrix.indptr), any_in_row(world.available)
-    is_event = ~_quiet_inputs(machine)[world.input] | ~goes_on[matrix.indices]
-    place = np.where(goes_on[matrix.indices], matrix.indices, -1)[is_event] + 1
-    events, event = np.unique(place * machine.inputs + world.input[is_event], return_inverse=True)
-    places, target = np.unique(np.append(0, events // machine.inputs), return_inverse=True)
-    count = len(events)
-    if not count or _LEAST_SAVING * len(places) * (count + 1) ** 2 > matrix.nnz:
-        return None
-    entries = matrix.data[~is_event], (row[~is_event], matrix.indices[~is_event])
-    quiet = sparse.csr_array(entries, matrix.shape)
-    exits = sparse.csr_array(
-        (matrix.data[is_event], (row[is_event], event)), (quiet.shape[0], count)
-    )
-    # On a quiet input all the states that can meet it pay the same.
-    usual = machine.rewards[np.abs(machine.rewards).argmax(axis=0), np.arange(machine.inputs)]
-    paid = np.bincount(row, matrix.data * usual[world.input] * ~is_event, quiet.shape[0])
-    rewards = paid + world.rewards.ravel()
 
-    # By option and state: the discounted probability of each event, number of steps, and reward.
-    sums, discount = [], min(discount, _LARGEST_DISCOUNT)
-    for prize in (*(exits[:, [e]].toarray().ravel() for e in range(count)), -exits.sum(axis=1)):
+    def __init__(
+        self, world: SeenWorld, machine: HiddenMachine, discount: float, background: int, keys: Ints
+    ) -> None:
+        """For each transition that is an event, `keys` has `place * inputs + input`."""
+        self.whole, self.machine, self.discount = world, machine, discount
+        matrix, is_event, row = world.transitions, keys >= 0, owners(world.transitions.indptr)
+        events, event = np.unique(keys[is_event], return_inverse=True)
+        places, target = np.unique(np.append(0, events // machine.inputs), return_inverse=True)
+        self._targets, self._inputs = target[1:] + 1, np.append(events % machine.inputs, background)
+        entries = matrix.data[~is_event], (row[~is_event], matrix.indices[~is_event])
+        self._quiet = sparse.csr_array(entries, matrix.shape)
+        weights, shape = matrix.data[is_event], (matrix.shape[0], len(events))
+        self._exits = sparse.csr_array((weights, (row[is_event], event)), shape)
+        # By state, the distribution of the observation.
+        self.observations = np.zeros((len(places) + 1, matrix.shape[1]))
+        np.add.at(self.observations, (self._targets[event], matrix.indices[is_event]), weights)
+        self.observations[0], self.observations[1] = world.start, 0
+        self.observations /= self.observations.sum(axis=1, keepdims=True).clip(min=1e-300)
+        usual = machine.usual_rewards * machine.quiet_inputs
+        paid = matrix.data * (usual[world.input] - usual[background]) * ~is_event
+        self._rewards = world.rewards.ravel() + np.bincount(row, paid, matrix.shape[0])
+        self.is_quiet = bool(machine.quiet_inputs[background])
+        self.passing = machine.signals_of(
+            machine.quiet_inputs | (np.arange(machine.inputs) == background)
+        )
+
+        # By option: what it does in one step, and the states in which it differs from the others.
+        self.options: list[Ints] = []
+        self._table = np.zeros((0, len(self.observations), len(events) + 1))
+        self._is_new = np.zeros(self._table.shape[:2], bool)
+        prizes = [*self._exits.T.toarray(), -self._exits.sum(axis=1)]
+        self.add(np.array([_heading_for(world, self._quiet, prize) for prize in prizes]))
+
+    def _per_step(self, policy: Ints) -> Floats:
+        """By state, the option's probability of each event in one step, and then its reward."""
         heartbeat()
-        rows = _heading_for(world, quiet, prize)
-        solve = factorise(
-            sparse.eye_array(observations, format="csr") - discount * quiet[rows], False
+        observations, actions = self.whole.available.shape
+        rows, ones = np.arange(observations) * actions + policy, np.ones(observations)
+        matrix = sparse.eye_array(observations, format="csr") - self.discount * self._quiet[rows]
+        right = np.column_stack([self._exits[rows].toarray(), self._rewards[rows], ones])
+        sums = self.observations @ factorise(matrix, False)(right)
+        sums[:, :-2] = sums[:, :-2].clip(min=0)
+        return np.asarray(sums[:, :-1] / sums[:, -1:].clip(min=1))
+
+    def add(self, policies: Ints, places: Mask | None = None) -> bool:
+        """As further options, each for some `places`. Returns whether any was new there."""
+        before = len(self.options)
+        for number, policy in enumerate(policies):
+            own = self._per_step(policy)
+            apart, rate = np.abs(self._table - own), own[:, :-1].sum(axis=1)
+            is_alike = apart[..., :-1].sum(axis=2) <= _ALIKE * (rate + 1 - self.discount)
+            is_alike &= apart[..., -1] <= _ALIKE * np.abs(own[:, -1])
+            is_new = ~(is_alike & self._is_new).any(axis=0)
+            is_new[1] = False
+            if places is not None:
+                is_new &= places[number]
+            if is_new.any():
+                self.options.append(policy)
+                self._table = np.concatenate([self._table, own[None]])
+                self._is_new = np.vstack([self._is_new, is_new])
+        self.world = self._world(self._table, self._is_new.T, _RARE)
+        return len(self.options) > before
+
+    def world_of(self, policies: Ints) -> SeenWorld:
+        """With these options alone, each in every place and with even its rarest events."""
+        available = np.tile(np.arange(len(self.observations))[:, None] != 1, len(policies))
+        return self._world(np.array([self._per_step(policy) for policy in policies]), available, 0)
+
+    def _world(self, table: Floats, available: Mask, rare: float) -> SeenWorld:
+        table, (states, options) = table.swapaxes(0, 1), available.shape
+        shares = table[..., :-1].reshape(states * options, -1).copy()
+        shares[shares < rare * shares.max(axis=1, keepdims=True).clip(min=1 - self.discount)] = 0
+        weights = np.column_stack([shares, 1 - shares.sum(axis=1)]) * available.reshape(-1, 1)
+        state = np.arange(states).repeat(options)
+        targets = np.column_stack([np.tile(self._targets, (len(state), 1)), state])
+        kept = weights > 0
+        starts = np.append(0, kept.sum(axis=1).cumsum())
+        return SeenWorld(
+            sparse.csr_array((weights[kept], targets[kept], starts), (len(state), states)),
+            np.broadcast_to(self._inputs, weights.shape)[kept],
+            table[..., -1] * available,
+            available.copy(),
+            np.eye(states)[0],
         )
-        found = solve(
-            np.column_stack([exits[rows].toarray(), np.ones(observations), rewards[rows]])
-        )
-        sums.append(np.vstack([world.start @ found, 0 * found[0], found[places[1:] - 1]]))
-    table = np.stack(sums, axis=1)
-    states, options = table.shape[:2]
-    steps = table[..., -2].clip(min=1)
-    shares = (table[..., :-2] / steps[..., None]).reshape(-1, count)
-    shares[shares < _RARE * shares.max(axis=1, keepdims=True)] = 0
-    shares[shares < _RARE] = 0
-    state = np.arange(states).repeat(options)
-    weights = np.column_stack([shares, (1 - shares.sum(axis=1)) * (state != 1)])
-    targets = np.column_stack([np.tile(target[1:] + 1, (len(state), 1)), state])
-    inputs = np.broadcast_to(np.append(events % machine.inputs, machine.inputs), weights.shape)
-    kept = weights > _RARE**2
-    starts = np.append(0, kept.sum(axis=1).cumsum())
-    small = SeenWorld(
-        sparse.csr_array((weights[kept], targets[kept], starts), (len(state), states)),
-        inputs[kept],
-        table[..., -1] / steps,
-        (state != 1).reshape(states, options),
-        np.eye(states)[0],
-    )
-    return Abstraction(small, _with_idle_input(machine), places[1:] - 1)

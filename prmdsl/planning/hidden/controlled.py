@@ -1,6 +1,7 @@
 """The product of a model and a controller, in which the controller is an ordinary policy."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -15,17 +16,18 @@ from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic
 from prmdsl.model.signals import Signals, seen_world
 from prmdsl.model.step_policy import StepPolicy
-from prmdsl.numerics.beliefs.process import HiddenMachine, Joint, SeenWorld, join
+from prmdsl.numerics.beliefs.process import HiddenMachine, Joint, Memory, SeenWorld, join
+from prmdsl.numerics.graphs import closed_classes, state_graph
 from prmdsl.numerics.linear.lu import factorise
 from prmdsl.numerics.total_reward import DivergenceError
 from prmdsl.planning.chains import induced_chain
 from prmdsl.planning.methods import evaluate, solve_product
-from prmdsl.support.arrays import Floats, Ints, any_in_row
+from prmdsl.support.arrays import Floats, Ints, any_in_row, owners, sorted_distinct
 from prmdsl.support.errors import ConvergenceError
 
 # A discount this near 1 makes the places where a run is stuck stand out among its visits.
-_LARGEST_DISCOUNT = 1 - 1e-7
-_MOST_STATES_FOR_LU, _MOST_STEPS, _WALKERS = 20_000, 3000, 500
+LARGEST_DISCOUNT = 1 - 1e-7
+_LU_STATES, _MOST_STEPS, _WALKERS = 20_000, 3000, 500
 # What backward induction may lose to rounding, as a share of the value.
 _ROUNDING = 1e-10
 
@@ -93,14 +95,31 @@ def controlled(
     controller: Controller,
     every_action: bool = False,
     most_transitions: float = np.inf,
-    everywhere: bool = False,
 ) -> Controlled:
     """Unless `every_action` is wanted, only those that the controller takes are available."""
     taken = functools.partial(controller.actions_at, actions=world.available.shape[1])
     allowed = None if every_action else taken
-    joint = join(world, machine, controller.memory, allowed, most_transitions, everywhere)
+    joint = join(world, machine, controller.memory, allowed, most_transitions)
     policy = controller.policy_at(joint.memory, joint.observation)
     return Controlled(joint, policy if policy.horizon > 1 else policy.action)
+
+
+def restarting_in_traps(controller: Controller, run: Controlled) -> Controller | None:
+    """Sends one step of each cycle that never ends to the start. None if there is no such step."""
+    joint, (following, start) = run.joint, controller.memory
+    chain = induced_chain(run.product, run.policy)
+    trap = np.where(chain.ends, -1, closed_classes(state_graph(chain.transitions)))
+    states, trap = chain.state[trap >= 0], trap[trap >= 0]
+    steps = joint.signals[states * joint.rewards.shape[1] + np.asarray(run.policy)[states]].tocoo()
+    memory = joint.memory[states[steps.row]]
+    # The last point to be added lies deepest, so the fewest runs that would end get there.
+    order = np.lexsort((-steps.col, -memory))
+    order = order[following[memory[order], steps.col[order]] != start]
+    if not len(chosen := order[np.unique(trap[steps.row[order]], return_index=True)[1]]):
+        return None
+    following = following.copy()
+    following[memory[chosen], steps.col[chosen]] = start
+    return dataclasses.replace(controller, memory=Memory(following, start))
 
 
 def run_of(model: Model, controller: Controller, every_action: bool = False) -> Controlled:
@@ -111,7 +130,7 @@ def run_of(model: Model, controller: Controller, every_action: bool = False) -> 
 
 def _visits(product: Product, objective: Objective, policy: Deterministic) -> Floats:
     """The discounted number of times that each row is taken, roughly."""
-    discount, actions = min(objective.discount, _LARGEST_DISCOUNT), product.rewards.shape[1]
+    discount, actions = min(objective.discount, LARGEST_DISCOUNT), product.rewards.shape[1]
     visits = np.zeros(product.rewards.size)
     if isinstance(policy, StepPolicy):
         now = product.start_distribution
@@ -122,25 +141,36 @@ def _visits(product: Product, objective: Objective, policy: Deterministic) -> Fl
             now = discount * (now[states] @ product.transitions[rows])
         return visits
     chain = induced_chain(product, policy)
-    start = product.start_distribution[chain.state]
-    if len(start) <= _MOST_STATES_FOR_LU:
-        forward = sparse.csr_array(discount * chain.transitions.T)
-        total = factorise(sparse.eye_array(len(start), format="csr") - forward, refine=False)(start)
-    else:
-        total = _sampled_visits(chain.transitions, start, discount)
+    total = visits_of(chain.transitions, product.start_distribution[chain.state], discount)
     visits[chain.state * actions + policy[chain.state]] = total
     return visits
 
 
-def _sampled_visits(chain: sparse.csr_array, start: Floats, discount: float) -> Floats:
+def suits_lu(chain: sparse.csr_array) -> bool:
+    """A state that no other leads to adds nothing to the factors."""
+    return len(sorted_distinct(chain.indices[chain.indices != owners(chain.indptr)])) <= _LU_STATES
+
+
+def visits_of(chain: sparse.csr_array, start: Floats, discount: float) -> Floats:
+    """The discounted number of visits to each state: exact if that is cheap, or else sampled."""
+    if suits_lu(chain):
+        forward = sparse.eye_array(len(start), format="csr") - discount * chain.T
+        return factorise(sparse.csr_array(forward), refine=False)(start).clip(min=0)
+    return sampled_visits(chain, start, discount)
+
+
+def sampled_visits(chain: sparse.csr_array, start: Floats, discount: float) -> Floats:
     """Counts the visits of some walkers, each of which starts again when its run ends."""
     rng, bounds = np.random.default_rng(0), np.append(0, chain.data.cumsum())
-    starts = np.flatnonzero(start)
-    path = rng.choice(starts, (_MOST_STEPS, _WALKERS), p=start[starts])
+    starts, runs = np.flatnonzero(start), _WALKERS
+    path = rng.choice(starts, (_MOST_STEPS, _WALKERS), p=start[starts] / start.sum())
     for step in range(1, _MOST_STEPS):
         first, stop = chain.indptr[path[step - 1]], chain.indptr[path[step - 1] + 1]
         uniform = rng.random(_WALKERS) / discount
-        goes_on = (first < stop) & (uniform < 1)
         entry = bounds.searchsorted(bounds[first] + uniform, "right") - 1
-        path[step, goes_on] = chain.indices[entry.clip(first, stop - 1)[goes_on]]
-    return np.bincount(path.ravel(), minlength=len(start)).astype(float)
+        goes_on = (entry < stop) & (uniform < 1)
+        path[step, goes_on] = chain.indices[entry[goes_on]]
+        runs += _WALKERS - int(goes_on.sum())
+    # If hardly a run has ended, the walkers saw only the start of theirs.
+    steps = path.size / (runs - _WALKERS) if runs > 2 * _WALKERS else 1 / (1 - discount)
+    return np.bincount(path.ravel(), minlength=len(start)) * float(start.sum() * steps / path.size)
