@@ -65,6 +65,27 @@ def _timed_transitions(clock: Clock, counts: Floats) -> list[list[int]]:
     return list(np.argwhere(steps > 0.5)[np.argsort(-steps[steps > 0.5], kind="stable")].tolist())
 
 
+def _taken_timeout(alphabet: Alphabet, counts: Floats, state: int, tick: int) -> Timeout | None:
+    """Takes the state's likeliest way out on the input `tick` from `counts`, as a time-out."""
+    ticks = counts[:, state] * (alphabet.input == tick)[:, None]
+    is_plain = alphabet.noisy | (np.arange(len(alphabet)) == ticks[:, state].argmax())
+    is_plain &= ~alphabet.ends
+    exits = ticks.copy()
+    exits[is_plain, state] = 0
+    symbol, target = divmod(int(exits.argmax()), counts.shape[1])
+    if not 0 < exits.sum() < 0.5 * ticks.sum() or (alphabet.noisy & alphabet.ends)[symbol]:
+        return None
+    reward = None if is_plain[symbol] else float(alphabet.low[symbol])
+    same = is_plain | np.isin(np.arange(len(alphabet)), alphabet.usual)
+    if reward is not None:
+        same = (alphabet.low == reward) & (alphabet.ends == alphabet.ends[symbol])
+    # The same way out goes from every label on which the state mostly stays.
+    staying = alphabet.by_input(counts[:, state, state] * ~alphabet.ends)[alphabet.input]
+    same &= (counts[:, state, target] < 0.5 * staying) & (alphabet.input != START)
+    counts[same, state, target] = 0
+    return Timeout(_SHORTEST, target, reward, bool(alphabet.ends[symbol]))
+
+
 def _first_clocks(
     alphabet: Alphabet, counts: Floats, clock: Clock | None, state: int, timeout: Timeout, tick: int
 ) -> Iterator[Clock]:
@@ -139,50 +160,37 @@ class _Climb:
         return fit
 
     def with_timeout(self, fit: Fit, state: int, tick: int) -> Fit:
-        """The state's likeliest way out on the input `tick` becomes sure, if that pays."""
+        """The state gets a time-out, if that shortens the description."""
         alphabet, counts = self.fitter.alphabet, fit.counts.copy()
-        ticks = counts[:, state] * (alphabet.input == tick)[:, None]
-        is_plain = alphabet.noisy | (np.arange(len(alphabet)) == ticks[:, state].argmax())
-        is_plain &= ~alphabet.ends
-        exits = ticks.copy()
-        exits[is_plain, state] = 0
-        if not 0 < exits.sum() < 0.5 * ticks.sum() or (fit.clock and state in fit.clock.timeouts):
+        timeout = _taken_timeout(alphabet, counts, state, tick)
+        if timeout is None or (fit.clock and state in fit.clock.timeouts):
             return fit
-        symbol, target = divmod(int(exits.argmax()), fit.states)
-        reward = None if is_plain[symbol] else float(alphabet.low[symbol])
-        if reward is not None and alphabet.noisy[symbol]:
-            return fit
-        # The time-out takes the place of that way out, on whatever label the state can stay.
-        same = is_plain | np.isin(np.arange(len(alphabet)), alphabet.usual)
-        if reward is not None:
-            same = (alphabet.low == reward) & (alphabet.ends == alphabet.ends[symbol])
-        staying = alphabet.by_input(counts[:, state, state] * ~alphabet.ends)
-        same &= (counts[:, state, target] < 0.5 * staying[alphabet.input]) & (alphabet.input > 0)
-        counts[same, state, target] = 0
+        blurred = _blurred(alphabet, counts)
+        for first in _first_clocks(alphabet, counts, fit.clock, state, timeout, tick):
+            clock = self.best(blurred, first, _other_lengths(first, state, self.most_states))
+            if len(clock.origin) <= self.most_states:
+                fit = min(fit, self.climbed(self.fit(blurred, clock)), key=lambda one: one.cost)
+            if fit.clock and fit.is_exact:
+                break
+        return fit
 
-        timeout = Timeout(_SHORTEST, target, reward, bool(alphabet.ends[symbol]))
-        blurred, rivals = _blurred(alphabet, counts), [fit]
-        for clock in _first_clocks(alphabet, counts, fit.clock, state, timeout, tick):
-            clock = self.best(blurred, clock, _other_lengths(clock, state, self.most_states))
-            if len(clock.origin) <= self.most_states and not (
-                rivals[-1].clock and rivals[-1].is_exact
-            ):
-                rivals.append(self.climbed(self.fit(blurred, clock)))
-        return min(rivals, key=lambda one: one.cost)
+
+def _tick(alphabet: Alphabet, counts: Floats, labels: tuple[Label, ...]) -> int | None:
+    """The input of the empty label, or of one that stands for it, if anything happens on it."""
+    steps = alphabet.by_input(counts.sum((1, 2)))
+    tick = int(steps.argmax()) if labels[0] else 1
+    if labels[0] and steps[tick] < 0.6 * steps.sum():
+        return None
+    ticks = counts * (alphabet.input == tick)[:, None, None]
+    moves = (ticks * (1 - np.eye(counts.shape[1]))).any()
+    return tick if moves or np.count_nonzero(ticks.any((1, 2)) & ~alphabet.noisy) > 1 else None
 
 
 def with_clock(
     alphabet: Alphabet, tokens: Ints, fit: Fit, labels: tuple[Label, ...], most_states: int
 ) -> Fit:
     """A machine with a clock, or `fit` if that is no better."""
-    steps = alphabet.by_input(fit.counts.sum((1, 2)))
-    # Time passes on the empty label, or on one that stands for it.
-    tick = int(steps.argmax()) if labels[0] else 1
-    rules = alphabet.by_input(fit.counts * ~alphabet.ends[:, None, None])[tick]
-    outputs = np.count_nonzero(fit.counts[(alphabet.input == tick) & ~alphabet.noisy].sum((1, 2)))
-    if (labels[0] and steps[tick] < 0.6 * steps.sum()) or (
-        outputs < 2 and rules.trace() == rules.sum()
-    ):
+    if (tick := _tick(alphabet, fit.counts, labels)) is None:
         return fit
     part = tokens[: 3 * enough_tokens(alphabet, tokens)]
     fitter, climb = Fitter(alphabet, part), _Climb(alphabet, part, most_states)
@@ -201,16 +209,16 @@ def with_clock(
                 rival = climb.with_timeout(rival, state, tick)
         if rival.clock and rival.cost < best.cost:
             best = rival
-    return (
-        min(fit, refitted(tokens, best, most_states), key=lambda f: f.cost) if best.clock else fit
-    )
+    return min(fit, refitted(tokens, best, most_states) or fit, key=lambda one: one.cost)
 
 
-def refitted(tokens: Ints, fit: Fit, most_states: int) -> Fit:
-    """Takes a machine with a clock to more tokens."""
-    assert fit.clock
+def refitted(tokens: Ints, fit: Fit, most_states: int) -> Fit | None:
+    """Takes a machine to more tokens. None if it has no clock, or its clock rules a token out."""
+    if not fit.clock:
+        return None
     climb = _Climb(fit.clock.alphabet, tokens, most_states)
-    return climb.climbed(climb.fit(fit.counts, fit.clock))
+    fit = climb.climbed(climb.fit(fit.counts, fit.clock))
+    return None if fit.misses else fit
 
 
 def other_clocks(tokens: Ints, counts: Floats, clock: Clock, most_states: int) -> list[Clock]:

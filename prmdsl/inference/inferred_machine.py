@@ -158,10 +158,10 @@ def infer(traces: Any, states: int | None = None, seed: int = 0) -> InferredMach
     timed = with_clock(alphabet, tokens[:cut], trained, kept.labels, most - terminal)
     held_out = _log_likelihood(encoded, timed.counts, timed.clock, cut)
     baseline = _log_likelihood(encoded, memoryless(alphabet, tokens[:cut]), None, cut)
-    if timed.clock:
-        fit = refitted(tokens, timed, most - terminal)
-    else:
-        fit = search.extend(tokens, trained)
+    fit = refitted(tokens, timed, most - terminal)
+    if not (fit and fit.is_exact):
+        plain = search.extend(tokens, trained)
+        fit = min(plain, fit or plain, key=lambda one: one.cost)
     counts = Fitter(alphabet, tokens, fit.clock).converged(fit.counts)
     machine = machine_of(encoded, counts, kept.labels, fit.clock)
     counts, clock = machine.counts(alphabet), machine.clock

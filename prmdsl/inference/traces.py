@@ -140,6 +140,13 @@ def read_traces(source: object) -> Traces:
             f"`{blanks[0]}` is read as a proposition; leave the label empty where none holds",
             stacklevel=2,
         )
+    spellings = {name.casefold(): name for name in sorted(propositions)}
+    if twins := sorted(propositions - set(spellings.values())):
+        warnings.warn(
+            f"{cells.shown(twins[0])} and {cells.shown(spellings[twins[0].casefold()])} differ "
+            "only in case, and are read as two propositions",
+            stacklevel=2,
+        )
     number_of = {label: number for number, label in enumerate(labels)}
     renumbered = [np.array([number_of[x] for x in part.labels], int)[part.label] for part in parts]
     return Traces(

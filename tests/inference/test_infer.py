@@ -112,6 +112,16 @@ def test_a_time_out_whose_length_is_open_says_so():
     assert prmdsl.infer(episodes, states=4).states <= 4
 
 
+@pytest.mark.usefixtures("short_search")
+@pytest.mark.filterwarnings("ignore:a machine with no memory")
+def test_a_clock_that_the_last_steps_refute_is_dropped():
+    def episode(length):
+        return [("coin", 1), *[("", 0)] * length, ("", 0, True)]
+
+    assert "# after 10 steps" in prmdsl.infer([episode(8)] * 8).machine
+    assert "clock" not in prmdsl.infer([episode(8)] * 8 + [episode(12)]).machine
+
+
 def test_states_that_one_long_sequence_tells_apart_are_recovered():
     """Only the whole code opens the lock. Each episode tries a prefix, a label and a suffix."""
     code, labels = [0, 1, 2, 2, 0, 3, 1, 1, 3, 0], range(4)

@@ -93,6 +93,11 @@ def test_a_column_that_would_end_episodes_is_not_dropped_in_silence(read):
         read("label,reward,done\na,1,1\n")
 
 
+def test_names_that_differ_only_in_case_get_a_warning(read):
+    with pytest.warns(UserWarning, match="`Key` and `key` differ only in case"):
+        read("label,reward\nkey,1\nKey,0\n")
+
+
 @pytest.mark.parametrize("source", [3, [3], [("a", 1), ("b", 0)], [[(1.5, 0)]], {"label": ["a"]}])
 def test_other_objects_are_refused(source):
     with pytest.raises(prmdsl.PrmdslError):
