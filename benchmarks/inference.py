@@ -4,7 +4,8 @@
     python benchmarks/inference.py [--dot-models FOLDER] [--scale X] [PART...]
 
 FOLDER is `DotModels` in a checkout of AALpy. The parts are deterministic, probabilistic, public
-and growth. `--scale` multiplies the number of generated machines.
+and growth, which are timed, and recovery, which runs only when it is named and takes some minutes.
+`--scale` multiplies the number of generated machines.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import signal
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +27,8 @@ sys.path.append(str(HERE.parent))
 from tests.inference import machines
 
 EPISODE = 100
+# Of the empty label, `door`, `key` and `rain`.
+TIMER_SHARES = [0.88, 0.04, 0.04, 0.04]
 # AALpy has this many seconds of CPU time for one machine.
 CAP = 5
 PUBLIC = [
@@ -110,48 +114,98 @@ def _cells(results):
     return f"{sum(wins)} of {len(wins)}", spread
 
 
-def _recovers(method, machine, trace, any_start=False):
+def _recovers(method, machine, trace):
     text, seconds = timed(method, trace)
-    return bool(text) and machines.is_equivalent(machine, text, any_start), seconds
+    return bool(text) and machines.is_equivalent(machine, text), seconds
+
+
+def _deterministic_case(number, large, rng):
+    """The families take turns."""
+    family = list(machines.FAMILIES)[number % len(machines.FAMILIES)]
+    states = rng.integers(12, 17) if large else rng.integers(2, 9)
+    machine = machines.random_deterministic(family, states, rng.integers(2, 7), rng)
+    return machine, 100_000 if large else 20_000
+
+
+def _earns(method, machine, trace):
+    text, seconds = timed(method, trace)
+    return bool(text) and machines.share_of_optimum(machine, text) >= 0.98, seconds
+
+
+def recovery(options):
+    """Every other machine gives one trace, and the rest episodes."""
+
+    def small(number, rng, episode, large=False):
+        machine, steps = _deterministic_case(number, large, rng)
+        trace = machines.trace(machine, steps, rng, episode)
+        return machines.is_equivalent(machine, ours(trace), episode is None)
+
+    def random(number, rng, episode):
+        machine = machines.random_probabilistic(2 + number % 5, rng.integers(2, 5), rng)
+        return _earns(ours, machine, machines.trace(machine, 20_000, rng, episode))[0]
+
+    def sure_timer(number, rng, episode):
+        effects = rng.choice(["advance", "restart", "hold"], 2)
+        machine = machines.timer(machines.TIMERS[number % 5], rng.integers(8, 21), *effects)
+        trace = machines.trace(machine, 20_000, rng, episode, shares=TIMER_SHARES)
+        return machines.is_equivalent(machine, ours(trace), episode is None)
+
+    def random_timer(_, rng, episode):
+        rate, machine = 1 / rng.integers(8, 21), machines.timer("deadline", 1, "hold", "hold")
+        machine.rules[1][0] = [(rate, 0, 0), (1 - rate, 1, 0)]
+        trace = machines.trace(machine, 2_000, rng, episode, shares=TIMER_SHARES)
+        return "clock" not in ours(trace)
+
+    print_header("Machines", "Labels", "Success", "Succeeded")
+    for row, (name, steps, success, case, count) in enumerate(
+        [
+            ("Deterministic, 2 to 8 states", 20_000, "equivalent", small, 100),
+            (
+                "Deterministic, 12 to 16 states",
+                100_000,
+                "equivalent",
+                partial(small, large=True),
+                30,
+            ),
+            ("Probabilistic, 2 to 6 states", 20_000, "within 2% of the hidden optimum", random, 40),
+            ("Sure time-outs of 8 to 20 steps", 20_000, "equivalent", sure_timer, 15),
+            ("Random time-outs with those means", 2_000, "no clock", random_timer, 10),
+        ]
+    ):
+        wins = []
+        for number in range(max(1, round(count * options.scale))):
+            rng, started = np.random.default_rng([2026, row, number]), time.process_time()
+            wins.append(case(number, rng, EPISODE if number % 2 else None))
+            print(name, number, wins[-1], f"{time.process_time() - started:.1f} s", file=sys.stderr)
+        print_row(name, f"{steps:,}", success, f"{sum(wins)} of {len(wins)}")
+
+
+def _compared(judge, peer, cases):
+    """The cells of `infer`, and then those of the peer, on pairs of a machine and a trace."""
+    return [
+        cell for method in (ours, peer) for cell in _cells([judge(method, *case) for case in cases])
+    ]
 
 
 def deterministic(options):
-    print_header(
-        *("Family", "States", "Labels", "Recovered from one trace", "From episodes"),
-        *("Time: median, most", "RPNI, from episodes", "Time"),
-    )
-    for sizes, steps, count in ((range(2, 9), 20_000, 7), (range(12, 17), 100_000, 2)):
-        for number, family in enumerate(machines.FAMILIES):
-            single, episodic, peer = [], [], []
-            for seed in range(max(1, round(count * options.scale))):
-                rng = np.random.default_rng([steps, number, seed])
-                states = sizes[-1 - (3 * seed) % len(sizes)]
-                machine = machines.random_deterministic(family, states, rng.integers(2, 7), rng)
-                single.append(_recovers(ours, machine, machines.trace(machine, steps, rng), True))
-                trace = machines.trace(machine, steps, rng, EPISODE)
-                episodic.append(_recovers(ours, machine, trace))
-                peer.append(_recovers(rpni, machine, trace))
-            print_row(
-                *(family, f"{sizes[0]} to {sizes[-1]}", f"{steps:,}", _cells(single)[0]),
-                *(_cells(episodic)[0], _cells(single + episodic)[1], *_cells(peer)),
-            )
+    print_header("States", "`infer`", "Time: median, most", "RPNI", "Time")
+    for name, large, count in (("2 to 8", False, 20), ("12 to 16", True, 10)):
+        cases = []
+        for number in range(max(1, round(count * options.scale))):
+            rng = np.random.default_rng([large, number])
+            machine, steps = _deterministic_case(number, large, rng)
+            cases.append((machine, machines.trace(machine, steps, rng, EPISODE)))
+        print_row(name, *_compared(_recovers, rpni, cases))
 
 
 def probabilistic(options):
-    cases = [(ours, None), (ours, EPISODE), (io_alergia, EPISODE)]
-    results = [[] for _ in cases]
+    cases = []
     for seed in range(max(1, round(10 * options.scale))):
         rng = np.random.default_rng([1, seed])
         machine = machines.random_probabilistic(2 + seed % 5, rng.integers(2, 5), rng)
-        traces = {size: machines.trace(machine, 20_000, rng, size) for size in (None, EPISODE)}
-        for (method, size), found in zip(cases, results, strict=True):
-            text, seconds = timed(method, traces[size])
-            share = machines.share_of_optimum(machine, text) if text else 0
-            found.append((share >= 0.98, seconds))
-    print_header("Method", "Within 2% of the hidden optimum", "Time: median, most")
-    names = ("`infer`, from one trace", "`infer`, from episodes", "IOAlergia, from episodes")
-    for name, found in zip(names, results, strict=True):
-        print_row(name, *_cells(found))
+        cases.append((machine, machines.trace(machine, 20_000, rng, EPISODE)))
+    print_header("States", "`infer`", "Time: median, most", "IOAlergia", "Time")
+    print_row("2 to 6", *_compared(_earns, io_alergia, cases))
 
 
 def _public_machine(path):
@@ -177,23 +231,77 @@ def _share_mispredicted(machine, text):
     return np.mean(wrong)
 
 
+def _tables(machine):
+    """The target and the reward of each rule."""
+    _, target, reward = np.array(machine.rules)[:, :, 0].transpose(2, 0, 1)
+    return target.astype(int), reward
+
+
+def _visited(target, inputs):
+    """The state before each input, for each table of targets and each episode."""
+    states = np.zeros((len(target), *inputs.shape), int)
+    for step in range(1, inputs.shape[1]):
+        before = np.arange(len(target))[:, None], states[:, :, step - 1], inputs[:, step - 1]
+        states[:, :, step] = target[before]
+    return states
+
+
+def _inputs(machine, spread):
+    """5,000 episodes of 20 random inputs. If `spread`, each first goes to a random state."""
+    rng, target = np.random.default_rng(0), _tables(machine)[0]
+    inputs, paths, order = rng.integers(target.shape[1], size=(5_000, 20)), {0: []}, [0]
+    for state in order:
+        for label, successor in enumerate(target[state].tolist()):
+            if successor not in paths:
+                paths[successor] = [*paths[state], label]
+                order.append(successor)
+    for episode in inputs if spread else ():
+        path = paths[rng.integers(len(target))]
+        episode[: len(path)] = path
+    return inputs
+
+
+def _open_rules(machine, inputs):
+    """The number of rules that could have another target, with no reward of the traces changed."""
+    (target, reward), count = _tables(machine), 0
+    states = _visited(target[None], inputs)[0]
+    for state, label in np.ndindex(target.shape):
+        used = ((states == state) & (inputs == label)).any(1)
+        rivals = np.tile(target, (len(target), 1, 1))
+        rivals[:, state, label] = np.arange(len(target))
+        paid = reward[_visited(rivals, inputs[used]), inputs[used]]
+        count += (paid == reward[states[used], inputs[used]]).all((1, 2)).sum() > 1
+    return count
+
+
 def public(options):
     if not options.dot_models:
         return
-    print_header("Machine", "States", "Inputs", "`infer`", "Time", "RPNI", "Time")
+    print_header("Machine", "States", "Episodes", "Open rules", "`infer`", "Time", "RPNI", "Time")
     for name in PUBLIC:
-        machine, cells = _public_machine(options.dot_models / f"{name}.dot"), []
-        trace = machines.trace(machine, 100_000, np.random.default_rng(0), 20)
-        for method in (ours, rpni):
-            text, seconds = timed(method, trace)
-            verdict = "no result"
-            if text:
-                verdict = "exact"
-                if not machines.is_equivalent(machine, text):
-                    verdict = f"{_share_mispredicted(machine, text):.2%} wrong"
-                verdict = f"{machines.loaded(text).states} states, {verdict}"
-            cells += [verdict, duration(seconds)]
-        print_row(f"`{name}`", len(machine.rules), len(machine.labels), *cells)
+        machine = _public_machine(options.dot_models / f"{name}.dot")
+        target, reward = _tables(machine)
+        for spread in (False, True):
+            inputs, cells = _inputs(machine, spread), []
+            trace = {
+                "label": np.array(machine.labels)[inputs].ravel().tolist(),
+                "reward": reward[_visited(target[None], inputs)[0], inputs].ravel().tolist(),
+                "episode": np.indices(inputs.shape)[0].ravel().tolist(),
+            }
+            for method in (ours, rpni):
+                text, seconds = timed(method, trace)
+                verdict = "no result"
+                if text:
+                    verdict = "exact"
+                    if not machines.is_equivalent(machine, text):
+                        verdict = f"{_share_mispredicted(machine, text):.2%} wrong"
+                    verdict = f"{machines.loaded(text).states} states, {verdict}"
+                cells += [verdict, duration(seconds)]
+            open_rules = _open_rules(machine, inputs)
+            kind = "spread" if spread else "random"
+            print_row(f"`{name}`", len(target), kind, f"{open_rules} of {target.size}", *cells)
+            if not open_rules:
+                break
 
 
 def growth(_):
@@ -211,6 +319,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (deterministic, probabilistic, public, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
+    parts["recovery"] = recovery
     parser.add_argument("--dot-models", type=Path)
     parser.add_argument("--scale", type=float, default=1)
     arguments = parser.parse_args()
