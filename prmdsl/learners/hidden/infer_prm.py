@@ -201,7 +201,7 @@ class InferPrm(BeliefLearner):
         has_nothing_to_exploit = not (self._has_paid or self._structure.world_pays)
         if not walk.bout and (has_nothing_to_exploit or self._schedule.is_due):
             if self._structure.labels > 1:
-                walk.begin_bout(self._schedule.is_random)
+                walk.begin_bout(self._schedule.is_nearly_right)
             self._schedule.begin_bout(len(walk.bout))
             self._schedule.fits_badly = walk.residuals.greatest()[0] > _MISFIT
         self._goal, allowed = _EXPLOIT, _EXPLOIT_STEPS

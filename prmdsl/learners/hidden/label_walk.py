@@ -1,10 +1,13 @@
 """Explores in the space of labels: it chooses a label, and walks to it on the counted world.
 
-Walks come in bouts. One kind of bout draws its labels, and prefers those that the machine's state
-has seldom read. It may follow the controller in between, so that it tests the states that only a
-good policy reaches. A second kind repeats the labels that led to a reward, with some left out,
-which shows which of them matter, however rare the reward is by chance. A third repeats the labels
-that have paid more than the machine predicts.
+Walks come in bouts, of four kinds:
+
+- It draws the labels, and prefers those that the machine's state has seldom read. It may follow the
+  controller in between, so that it tests the states that only a good policy reaches.
+- It repeats the labels that led to a reward, with some left out or swapped. That shows which of
+  them matter, however rare the reward is by chance.
+- It follows the controller, with a detour now and then. That shows where a second try helps.
+- It repeats the labels that have paid more than the machine predicts.
 """
 
 import collections
@@ -84,12 +87,13 @@ class LabelWalk:
             self._paid_paths.append(list(self._path) or [label])
             self._path.clear()
 
-    def begin_bout(self, is_random: bool) -> None:
+    def begin_bout(self, is_nearly_right: bool) -> None:
+        """Small changes to the controller's path tell nothing while that path is not paid."""
         rng, paths = self._rng, self._paid_paths
         excess, sequence = self.residuals.greatest()
-        if excess > _SUSPECT and rng.random() < 0.5:
+        if is_nearly_right and excess > _SUSPECT and rng.random() < 0.5:
             self.bout = [*sequence[::-1], _FORGET] * (_BOUT // len(sequence))
-        elif is_random and rng.random() < 0.5:
+        elif is_nearly_right and rng.random() < 0.5:
             self.bout = rng.choice([*_DETOURS], 3 * _BOUT, p=[*_DETOURS.values()]).tolist()
         elif paths and rng.random() < 0.5:
             self.bout = []
@@ -98,7 +102,7 @@ class LabelWalk:
                 left_out = rng.choice(_LEFT_OUT)
                 path = path[int(len(path) * max(rng.uniform(-1, 0.8), 0)) :]
                 kept = [label for label in path if rng.random() > left_out]
-                if len(kept) > 1 and rng.random() < _SWAPPED:
+                if is_nearly_right and len(kept) > 1 and rng.random() < _SWAPPED:
                     place = rng.integers(len(kept) - 1)
                     kept[place : place + 2] = kept[place + 1], kept[place]
                 self.bout += [last, *kept[::-1], _FORGET]

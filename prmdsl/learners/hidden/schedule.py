@@ -16,6 +16,7 @@ _IF_RANDOM, _IF_UNPAID = 7, 35
 _GREATEST_SHARE = 0.75
 # A controller is not paid if it has waited this many times as long as it usually does.
 _LONG_WAIT = 10
+_SOME_PAYS = 5
 
 
 class Schedule:
@@ -32,7 +33,7 @@ class Schedule:
         self._has_prize = structure.highest_reward > 0 or structure.episodic
         self._owed_walks, self._next_debt = 0, 1
         self._owed_steps, self._is_paying_steps = 0.0, False
-        self._exploited, self._wait, self._usual_wait = 0, 0, 0.0
+        self._exploited, self._pays, self._wait, self._usual_wait = 0, 0, 0, 0.0
 
     @property
     def is_due(self) -> bool:
@@ -43,6 +44,11 @@ class Schedule:
         """Whether further steps are unlikely to change the machine."""
         is_recent = self.is_random and self._steps < 4 * self._changed_at
         return not (self._owed_walks or is_recent or self.fits_badly or self._is_unpaid())
+
+    @property
+    def is_nearly_right(self) -> bool:
+        """Whether the machine is random, and its controller has been paid again and again."""
+        return self.is_random and self._pays >= _SOME_PAYS and not self._is_unpaid()
 
     def _is_unpaid(self) -> bool:
         longest = max((2 + self._states) * self._patience, _LONG_WAIT * self._usual_wait)
@@ -59,7 +65,7 @@ class Schedule:
     def adopt(self, states: int, is_random: bool, is_new: bool, has_changed: bool) -> None:
         """Takes note of a machine that has just been inferred. A new one is owed tests."""
         if has_changed:
-            self._changed_at, self.fits_badly = self._steps, False
+            self._changed_at, self.fits_badly, self._pays = self._steps, False, 0
         self._states, self.is_random = states, is_random
         if is_new:
             self._owed_walks, self._wait = _FIRST_TESTS * states * self._structure.labels, 0
@@ -69,7 +75,7 @@ class Schedule:
 
     def count_pay(self) -> None:
         self._usual_wait += (self._wait - self._usual_wait) / 8
-        self._wait = 0
+        self._wait, self._pays = 0, self._pays + 1
 
     def advance_to(self, steps: int, has_walked: bool) -> None:
         """Only steps that exploit run up a debt, so they always come round again."""
