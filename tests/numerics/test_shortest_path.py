@@ -155,3 +155,29 @@ def test_a_search_for_the_quickest_policy_that_breaks_down_is_not_believed(monke
     model = load("slow_policy")
     monkeypatch.setattr(fewest_steps, "solve_shortest_path", broken)
     assert prmdsl.solve(model).expected_steps == pytest.approx(119 / 3)
+
+
+@pytest.mark.parametrize(("cost", "error"), [(0, 1e-13), (1, 1e-13), (0, 1e-58)])
+def test_rounding_in_the_gaps_does_not_keep_a_run_from_ending(cost, error):
+    """Getting lost at 3 is as good as the end, which is the only way on from 0 and from 4."""
+    text = f"""
+        observations x: 0..4
+        actions end, stray, waste
+        transitions {{
+          x == 3 on any -> stay
+          on end -> x = 2 if x != 0 else 1
+          on stray -> x = 3
+          on waste -> x = 4
+        }}
+        terminal x == 2
+        reward -5 if waste and x != 3 else -{cost} if x == 0 else -1 if x == 4 else 0"""
+    product = prmdsl.loads(text).product
+    problem, rows = product.total_reward_problem
+    exact, owner = problem.solve(), problem.choices.owner
+    noise = np.where(exact.values, 1e-16, error / 100)[owner] * (product.actions_of(rows) == 0)
+    noisy = exact._replace(gaps=exact.gaps + noise * (owner != 2), error=np.full(5, error))
+    found = fewest_steps.quickest_policy(
+        problem, noisy, product.start_distribution, product.terminal
+    )
+    assert (found.steps, found.low) == pytest.approx((2, -cost), abs=1e-12)
+    assert product.actions_of(rows[found.policy])[4] == 0
