@@ -4,8 +4,8 @@
 
 `regret` compares `belief-prm` with `psrl-prm`, which sees the state. `infer` rates the best guesses
 of `infer-prm`, and is the only part with times. The others are slow, and run only when named:
-`long` runs both learners and `ucrl-prm-kl` for a million steps, `stuck` runs `belief-prm` on every
-bundled model, and `family` runs both on random tasks.
+`long` runs `infer-prm` and `ucrl-prm-kl` for a million steps, `stuck` runs `belief-prm` on every
+bundled model, and `family` runs both hidden learners on random tasks.
 
 The late loss is the regret of a run's second half, as a share of what the optimum earns meanwhile.
 """
@@ -111,7 +111,7 @@ def infer(pool, runs):
 def long(pool, runs):
     print_header("Model", "Learner", "Regret at 1e5", "At 5e5", "At 1e6", "Late loss", "Worst")
     for name in [*TARGETS, "gold_mine"]:
-        for learner in ("infer-prm", "belief-prm", "ucrl-prm-kl"):
+        for learner in ("infer-prm", "ucrl-prm-kl"):
             results, _ = runs_of(pool, name, learner, 10**6, runs)
             curves = [np.interp([1e5, 5e5, 1e6], r.checkpoints, r.regret_curve) for r in results]
             regrets = (f"{x:,.0f}" for x in np.mean(curves, axis=0))

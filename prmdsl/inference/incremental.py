@@ -11,7 +11,7 @@ from prmdsl.inference.cells import Label
 from prmdsl.inference.em import Fitter
 from prmdsl.inference.fitted_machine import Machine, machine_of
 from prmdsl.inference.machine_text import MachineText
-from prmdsl.inference.revisions import revisions
+from prmdsl.inference.revisions import with_failure, with_memory
 from prmdsl.inference.structure_search import MOST_STATES, Search
 from prmdsl.inference.traces import Traces
 from prmdsl.support.arrays import Floats, Ints
@@ -90,9 +90,10 @@ def reinfer(
     start = None if earlier is None else earlier.machine.counts(encoded.alphabet)
     fit = search.improve(encoded.tokens, start, work, patience=2)
     fitter = Fitter(encoded.alphabet, encoded.tokens)
-    is_empty = [not label for label in traces.labels]
-    for counts in revisions(fitter, fit, mispredicted, is_empty, most_states):
-        fit = min(fit, search.improve(encoded.tokens, counts, 0, patience=0), key=lambda x: x.cost)
+    if not fit.is_exact:
+        fit = with_failure(fitter, fit, most_states)
+        if 0 < len(mispredicted) * fit.states <= most_states:
+            fit = with_memory(fitter, fit, mispredicted, [not label for label in traces.labels])
     machine = machine_of(encoded, fitter.converged(fit.counts), traces.labels)
     last = fitter.expect(machine.counts(encoded.alphabet))
     return Hypothesis(

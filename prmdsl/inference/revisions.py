@@ -9,10 +9,12 @@ import numpy as np
 
 from prmdsl.inference.alphabet import START, Alphabet
 from prmdsl.inference.em import Fit, Fitter
+from prmdsl.inference.simplification import simplify
 from prmdsl.support.arrays import Floats
 
 # A change is worth simplifying if a few steps of EM raise the log-likelihood by this much.
 _ITERATIONS, _GAIN = 10, 2
+_WORK, _LENIENCE = 1e8, 0.25
 
 
 def _failing(alphabet: Alphabet, counts: Floats) -> Iterator[Floats]:
@@ -43,20 +45,32 @@ def _remembering(
     return np.asarray(np.einsum("sij,skl->sikjl", counts, moves).reshape(-1, states, states))
 
 
-def revisions(
-    fitter: Fitter,
-    fit: Fit,
-    mispredicted: Sequence[int],
-    is_empty: Sequence[bool],
-    most_states: int,
-) -> Iterator[Floats]:
-    """The counts of the changed machines that may have a shorter description, once simplified."""
-    if fit.is_exact:
-        return
-    alphabet = fitter.alphabet
-    rivals = (fitter.fit(counts, _ITERATIONS) for counts in _failing(alphabet, fit.counts))
+def with_failure(fitter: Fitter, fit: Fit, most_states: int) -> Fit:
+    """The machine in which one more label may fail, if that has the shorter description."""
+    rivals = (fitter.fit(counts, _ITERATIONS) for counts in _failing(fitter.alphabet, fit.counts))
     likeliest = max([fit, *rivals], key=lambda rival: rival.log_likelihood)
-    if likeliest.log_likelihood > fit.log_likelihood + _GAIN:
-        yield likeliest.counts
-    if 0 < len(mispredicted) * fit.states <= most_states:
-        yield _remembering(alphabet, fit.counts, mispredicted[:-1], is_empty)
+    if likeliest.log_likelihood < fit.log_likelihood + _GAIN:
+        return fit
+    rival = simplify(fitter, likeliest.counts, most_states, fitter.work + _WORK)
+    return min(fit, rival, key=lambda fit: fit.cost)
+
+
+class _LenientFitter(Fitter):
+    def description_length(self, counts: Floats) -> float:
+        return _LENIENCE * super().description_length(counts)
+
+
+def with_memory(
+    fitter: Fitter, fit: Fit, mispredicted: Sequence[int], is_empty: Sequence[bool]
+) -> Fit:
+    """The machine that remembers a sequence at whose end it predicts badly, if that helps.
+
+    Its states cost less than usual. An agent that finds them useful will soon have the steps that
+    pay for them in full, and otherwise the next search merges them again.
+    """
+    lenient = _LenientFitter(fitter.alphabet, fitter.tokens)
+    counts = _remembering(fitter.alphabet, fit.counts, mispredicted[:-1], is_empty)
+    rival = simplify(lenient, counts, counts.shape[1], _WORK)
+    best = min(lenient.fit(fit.counts, 1), rival, key=lambda fit: fit.cost)
+    fitter.work += lenient.work
+    return rival if best is rival else fit
