@@ -1,12 +1,13 @@
 """A small abstraction of a large world in which few steps bring news.
 
-Call such a step an event. There is a state for each place that an event leads to, and an action
-for each option (Sutton, Precup and Singh, *Between MDPs and semi-MDPs*): a policy that is followed
-until the next event. An option that takes n steps on average ends with probability 1 / n in each
-step (Schweitzer's transformation), so it earns the same. Its other steps have the commonest input.
+Call such a step an event, and an observation that it leads to a place. There is a state for each
+place, and an action for each option (Sutton, Precup and Singh, *Between MDPs and semi-MDPs*): a
+policy that is followed until the next event. An option that takes n steps on average ends with
+probability 1 / n in each step (Schweitzer's transformation), so it earns the same. Its other steps
+have the commonest input.
 
-That is exact for these options if no belief changes between events, and each place is one
-observation. But it only serves to find beliefs and a controller. No bound rests on it.
+That is exact for these options if no belief changes between events. But it only serves to find
+beliefs and a controller. No bound rests on it.
 """
 
 import numpy as np
@@ -20,18 +21,28 @@ from prmdsl.numerics.progress import heartbeat
 from prmdsl.planning.estimates import best_policy
 from prmdsl.support.arrays import Floats, Ints, Mask, any_in_row, owners
 
-_LEAST_TRANSITIONS, _LEAST_SAVING = 1000, 4
+# It is made for a world with so many transitions, and so many observations for each place.
+_LEAST_TRANSITIONS, _LEAST_SAVING = 1000, 6
+# At first there is an option for each event, or if they are more than this, for each input.
+_FEW_EVENTS, _MOST_GOALS = 16, 40
 # As shares of an option's events: one too rare for the search, and a difference too small to keep.
-_RARE, _ALIKE = 1e-6, 3e-3
+_RARE, _ALIKE = 1e-6, 1e-3
+# On the way to one event, each of the others takes this share of the prize.
+_TOLL = 0.2
 
 
-def _heading_for(world: SeenWorld, quiet: sparse.csr_array, prize: Floats) -> Ints:
-    """A policy that soon gets the prize. Every event ends its run."""
-    observations, actions = world.available.shape
-    ends = 1 - quiet.sum(axis=1)
-    matrix = sparse.hstack([quiet, ends.clip(min=0)[:, None] * world.available.reshape(-1, 1)])
+def _heading_for(world: SeenWorld, is_event: Mask, is_goal: Mask) -> Ints:
+    """A policy that soon takes one of the goal's transitions. With no goal, it avoids events."""
+    matrix, (observations, actions) = world.transitions, world.available.shape
+    row, kept = owners(matrix.indptr), np.where(is_goal, 0, 1 - _TOLL * is_event)
+    prize = np.bincount(
+        row, matrix.data * is_goal if is_goal.any() else matrix.data * (kept - 1), matrix.shape[0]
+    )
+    going = sparse.csr_array((matrix.data * kept, matrix.indices, matrix.indptr), matrix.shape)
+    ends = np.bincount(row, matrix.data * (1 - kept), matrix.shape[0])
     last = sparse.csr_array((actions, observations + 1))
-    matrix = sparse.csr_array(sparse.vstack([matrix, last]))
+    matrix = sparse.csr_array(sparse.vstack([sparse.hstack([going, ends[:, None]]), last]))
+    matrix.eliminate_zeros()
     available = np.pad(world.available, ((0, 1), (0, 0)))
     rewards, states = np.pad(prize, (0, actions)).reshape(-1, actions), np.arange(observations + 1)
     start = Initial(states[:1], np.ones(1))
@@ -40,7 +51,7 @@ def _heading_for(world: SeenWorld, quiet: sparse.csr_array, prize: Floats) -> In
 
 
 class Abstraction:
-    """The state 0 of its `world` is the start, 1 is terminal, and the rest are the places."""
+    """The state 0 of its `world` is the start, 1 is terminal, and the rest are the `places`."""
 
     @staticmethod
     def of(world: SeenWorld, machine: HiddenMachine, discount: float) -> "Abstraction | None":
@@ -51,33 +62,32 @@ class Abstraction:
             return None
         background, ends = int(counts.argmax()), ~any_in_row(world.available)[matrix.indices]
         is_event = ends | ~machine.quiet_inputs[world.input] & (world.input != background)
-        # Where a place for each observation is too much, there is one for each input.
-        for place in (matrix.indices, world.input):
-            keys = np.where(ends, 0, place.astype(np.int64) + 1) * machine.inputs + world.input
-            if 0 < _LEAST_SAVING * (len(np.unique(keys[is_event])) + 2) ** 2 <= matrix.nnz:
-                return Abstraction(
-                    world, machine, discount, background, np.where(is_event, keys, -1)
-                )
-        return None
+        places = len(np.unique(matrix.indices[is_event & ~ends]))
+        inputs = len(np.unique(world.input[is_event]))
+        if not 0 < inputs <= _MOST_GOALS or _LEAST_SAVING * places > matrix.shape[1]:
+            return None
+        return Abstraction(world, machine, discount, background, is_event)
 
     def __init__(
-        self, world: SeenWorld, machine: HiddenMachine, discount: float, background: int, keys: Ints
+        self,
+        world: SeenWorld,
+        machine: HiddenMachine,
+        discount: float,
+        background: int,
+        is_event: Mask,
     ) -> None:
-        """For each transition that is an event, `keys` has `place * inputs + input`."""
         self.whole, self.machine, self.discount = world, machine, discount
-        matrix, is_event, row = world.transitions, keys >= 0, owners(world.transitions.indptr)
+        matrix, row = world.transitions, owners(world.transitions.indptr)
+        place = np.where(any_in_row(world.available)[matrix.indices], matrix.indices + 1, 0)
+        keys = place.astype(np.int64) * machine.inputs + world.input
         events, event = np.unique(keys[is_event], return_inverse=True)
         places, target = np.unique(np.append(0, events // machine.inputs), return_inverse=True)
+        self.places = places[1:] - 1
         self._targets, self._inputs = target[1:] + 1, np.append(events % machine.inputs, background)
         entries = matrix.data[~is_event], (row[~is_event], matrix.indices[~is_event])
         self._quiet = sparse.csr_array(entries, matrix.shape)
         weights, shape = matrix.data[is_event], (matrix.shape[0], len(events))
         self._exits = sparse.csr_array((weights, (row[is_event], event)), shape)
-        # By state, the distribution of the observation.
-        self.observations = np.zeros((len(places) + 1, matrix.shape[1]))
-        np.add.at(self.observations, (self._targets[event], matrix.indices[is_event]), weights)
-        self.observations[0], self.observations[1] = world.start, 0
-        self.observations /= self.observations.sum(axis=1, keepdims=True).clip(min=1e-300)
         usual = machine.usual_rewards * machine.quiet_inputs
         paid = matrix.data * (usual[world.input] - usual[background]) * ~is_event
         self._rewards = world.rewards.ravel() + np.bincount(row, paid, matrix.shape[0])
@@ -88,10 +98,11 @@ class Abstraction:
 
         # By option: what it does in one step, and the states in which it differs from the others.
         self.options: list[Ints] = []
-        self._table = np.zeros((0, len(self.observations), len(events) + 1))
+        self._table = np.zeros((0, len(places) + 1, len(events) + 1))
         self._is_new = np.zeros(self._table.shape[:2], bool)
-        prizes = [*self._exits.T.toarray(), -self._exits.sum(axis=1)]
-        self.add(np.array([_heading_for(world, self._quiet, prize) for prize in prizes]))
+        kind = keys if len(events) <= _FEW_EVENTS else world.input
+        goals = [is_event & (kind == each) for each in (*np.unique(kind[is_event]), -1)]
+        self.add(np.array([_heading_for(world, is_event, goal) for goal in goals]))
 
     def _per_step(self, policy: Ints) -> Floats:
         """By state, the option's probability of each event in one step, and then its reward."""
@@ -100,7 +111,8 @@ class Abstraction:
         rows, ones = np.arange(observations) * actions + policy, np.ones(observations)
         matrix = sparse.eye_array(observations, format="csr") - self.discount * self._quiet[rows]
         right = np.column_stack([self._exits[rows].toarray(), self._rewards[rows], ones])
-        sums = self.observations @ factorise(matrix, False)(right)
+        found = factorise(matrix, False)(right)
+        sums = np.vstack([self.whole.start @ found, 0 * found[0], found[self.places]])
         sums[:, :-2] = sums[:, :-2].clip(min=0)
         return np.asarray(sums[:, :-1] / sums[:, -1:].clip(min=1))
 
@@ -125,7 +137,7 @@ class Abstraction:
 
     def world_of(self, policies: Ints) -> SeenWorld:
         """With these options alone, each in every place and with even its rarest events."""
-        available = np.tile(np.arange(len(self.observations))[:, None] != 1, len(policies))
+        available = np.tile(np.arange(len(self.places) + 2)[:, None] != 1, len(policies))
         return self._world(np.array([self._per_step(policy) for policy in policies]), available, 0)
 
     def _world(self, table: Floats, available: Mask, rare: float) -> SeenWorld:

@@ -42,13 +42,13 @@ def _best_policies(small: Abstraction, graph: Graph, node: Ints, weights: Floats
     node_of_point[point] = node
     successor = graph.memory.following[node_of_point[after.prior], after.signal]
     values = graph.values.reshape(graph.nodes, machine.states, -1)[successor]
-    prizes = np.einsum("pq,pqs->ps", after.beliefs.toarray(), values)
-    place = 2 + small.observations[2:].argmax(axis=0)
+    prizes = np.zeros((len(successor), observations))
+    prizes[:, small.places] = np.einsum("pq,pqs->ps", after.beliefs.toarray(), values)[:, 2:]
     passes = np.isin(after.signal, small.passing)
     leaving = grid.machine(np.where(passes, after.prior, len(grid) + np.arange(len(passes))))
     start = np.zeros((len(grid), observations))
     start[grid.start] = small.whole.start
-    plan = best_plan(small.whole, leaving, small.discount, start, prizes[:, place])
+    plan = best_plan(small.whole, leaving, small.discount, start, prizes)
     return np.asarray(plan.policy[point])
 
 

@@ -21,7 +21,7 @@ from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, arrivals
 from prmdsl.planning.hidden.improvement import grown, settled
 from prmdsl.planning.hidden.plans import best_plan
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
-from prmdsl.support.arrays import EPSILON, Ints
+from prmdsl.support.arrays import EPSILON, Floats, Ints
 
 _WORK_OF_A_ROUND = 15_000
 _LEAST_NEW_POINTS, _GROWTH = 20, 0.25
@@ -29,6 +29,7 @@ _LEAST_NEW_POINTS, _GROWTH = 20, 0.25
 _LEAST_PRIORITY, _CHEAP_WORLD = 1e-2, 3000
 # All the posteriors are spread anew each time that the grid has grown by this factor.
 _RESPREAD = 1.15
+_FADING = 0.8
 # The most nodes to add at once, and the most transitions that they may bring.
 _NEW_NODES, _NEW_TRANSITIONS = 60, 300_000
 # The points that are offered for each of them.
@@ -60,6 +61,7 @@ class PointBased:
         self._new_nodes = int(np.clip(_NEW_TRANSITIONS / max(node, 1), 4, _NEW_NODES))
         self._gap, self._work, self._all_spread, self._share = 0.0, 0, 0, 1.0
         self._steps = self._improvements()
+        self.recent: Floats = np.zeros((0, len(world.start)))
         self._solve()
         self.best = self._rounded(False)
 
@@ -96,6 +98,9 @@ class PointBased:
         start = np.outer(machine.start, world.start)
         plan = best_plan(world, machine, self._discount, start)
         self._policy, self.values, self.visits, self._flows, self.size = plan
+        # The visits of all rounds, of which older ones count less.
+        older = np.pad(self.recent, ((0, len(grid) - len(self.recent)), (0, 0)))
+        self.recent = self.visits + _FADING * older
         self._work += self.size // 3 + _WORK_OF_A_ROUND
         self.high = float((start * self.values).sum())
 

@@ -20,17 +20,17 @@ from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT
 from prmdsl.planning.hidden.lifting import lifted
 from prmdsl.planning.hidden.limits import MOST_BELIEFS, NO_ROOM, Budget
 from prmdsl.planning.hidden.point_based import PointBased
-from prmdsl.support.arrays import Ints
+from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
 
 # The most pairs of a belief and an observation to sweep, and the most nodes of a controller.
 _MOST_SWEPT, _MOST_NODES, _LEAST_NODES = 50_000_000, 400, 8
 # The search's share of the gap, the sweeps' share of what is left, and their tolerance's of that.
-_AIM, _SLACK, _TOLERANCE = 0.8, 0.7, 0.3
+_AIM, _SLACK, _TOLERANCE = 0.75, 0.5, 0.3
 # Sweeps that do not settle after so many go on with more slack, up to so many times.
-_SWEEPS, _MORE_SLACK, _STAGES, _MOST_SWEEPINGS = 100, 2.5, 5, 3
+_SWEEPS, _MORE_SLACK, _STAGES, _MOST_SWEEPINGS = 100, 1.8, 6, 3
 # Each time that the work has grown by a factor, so many points are solved for so many options.
-_REPRICE, _PRICED, _NEW_OPTIONS, _LEAST_GAIN = 1.6, 150, 6, 1e-4
+_REPRICE, _PRICED, _NEW_OPTIONS, _LEAST_GAIN = 1.5, 300, 8, 1e-4
 
 
 class RoughSearch:
@@ -92,14 +92,18 @@ class RoughSearch:
     def _run(self, gap: float, budget: Budget) -> str:
         if not self._is_swept:
             return self._searched(_AIM * gap, budget)
-        for attempt in range(1, _MOST_SWEEPINGS + 1):
-            obstacle = self._searched(_AIM * gap / attempt, budget)
+        aim = _AIM * gap
+        for _ in range(_MOST_SWEEPINGS):
+            obstacle = self._searched(aim, budget)
             self._sweep(gap)
             low, high = self.bounds
-            if self.high - low <= gap * min(abs(low), abs(self.high)):
+            allowed = gap * min(abs(low), abs(high))
+            if self.high - low <= allowed:
                 return ""
-            if obstacle or self.high == math.inf:
+            if obstacle or self.high == math.inf or not allowed:
                 break
+            aim = _AIM * gap * max(1 - (self.high - high) / allowed, 0.5)
+            aim = min(aim, _AIM * gap * (high - low) / allowed)
         self.is_faithful = self.high - high <= high - low
         return obstacle
 
@@ -141,36 +145,36 @@ class RoughSearch:
         is_quiet = sparse.csr_array(events, matrix.shape).sum(axis=1) == 0
         return bool((rewards[is_quiet & world.available.ravel()] < 0).all())
 
+    def _known(self) -> Floats:
+        """The search's values, or for the average reward its bias."""
+        return self._search.values - (0 if self._objective.episodic else self._search.high)
+
     def _sweeps(self) -> tuple[Sweeps, float, float]:
         """From the search's values. With the cost of a step, and the number of steps that count."""
         assert self.small
         search, world, objective = self._search, self._world, self._objective
-        machine, known = search.grid.machine(), search.values
-        if not objective.episodic:
-            known = known - search.high
+        machine, known = search.grid.machine(), self._known()
         # Sweeps only raise a value, so those away from the places start far below.
         longest = len(world.start) * (abs(world.rewards).max() + abs(machine.rewards).max())
         values = np.full((machine.states, len(world.start)), known.min() - longest)
-        place, o = np.nonzero(self.small.observations)
-        values[:, o] = known[:, place]
+        values[:, self.small.places] = known[:, 2:]
         quiet, usual = self._machine.quiet_inputs, self._machine.usual_rewards
         sweeps = Sweeps(world, machine, quiet, usual, values)
-        if not objective.episodic:
-            return sweeps, self.bounds[1], 1
-        return (
-            sweeps,
-            0,
-            max(search.visits.sum(), 1) if objective.may_diverge else 1 / (1 - objective.discount),
-        )
+        steps = search.visits.sum() if objective.may_diverge else 1 / (1 - objective.discount or 1)
+        return sweeps, 0 if objective.episodic else self.bounds[1], max(steps, 1)
 
     def _add_options(self) -> None:
-        """Those that gain most, among the best policies of the busiest points."""
+        """Those that gain most, among the best policies of the points that were lately busy."""
         assert self.small
         search, (sweeps, cost, steps) = self._search, self._sweeps()
-        busy, observations = search.busiest(_PRICED), self.small.observations
-        before, least = sweeps.values[busy], _LEAST_GAIN * abs(self.bounds[1]) / steps
+        busy = np.sort(np.argsort(-search.recent.sum(axis=1), kind="stable")[:_PRICED])
+        least = _LEAST_GAIN * abs(self.bounds[1]) / steps
         sweeps.raise_once(busy, self._objective.discount, cost, least)
-        gains = (sweeps.values[busy] - before) @ observations.T * search.visits[busy]
+        values = sweeps.values[busy]
+        found = np.column_stack(
+            [values @ self._world.start, 0 * busy, values[:, self.small.places]]
+        )
+        gains = (found - self._known()[busy]).clip(min=0) * search.recent[busy]
         best = np.argsort(-gains.sum(axis=1), kind="stable")[:_NEW_OPTIONS]
         gains = gains[best]
         if self.small.add(sweeps.policy[busy[best]], gains > gains.max(axis=1, keepdims=True) / 10):
