@@ -68,7 +68,10 @@ def losses(problem, name, settings):
     """The regret of an episode in the second quarter, and in the last."""
     result = run_learner(problem, resolve(name), settings, 0)
     ends = result.checkpoints.searchsorted(settings.steps * np.array([0.25, 0.5, 0.75, 1]))
-    return (np.diff(result.regret_curve[ends]) / np.diff(result.episode_curve[ends]).clip(1))[::2]
+    lost = np.diff(result.gap_regret_curve[ends])
+    if problem.objective.discount < 1:  # Gap regret then overstates the loss, but has no noise.
+        lost = np.minimum(lost, np.diff(result.regret_curve[ends]))
+    return (lost / np.diff(result.episode_curve[ends]).clip(1))[::2]
 
 
 def verdict(problem, name, settings):

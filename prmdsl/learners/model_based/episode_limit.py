@@ -13,8 +13,8 @@ that no state is given up for good.
 
 It may also wait for an outcome that it has never seen, and each step of the wait adds to that hope.
 A large prize, or a tiny optimum, then takes millions of steps to rule out. So the cuts have a
-budget. Once that is spent, a distribution with many visits is trusted to have no unseen outcome,
-and no higher mean reward. Both the budget and those visits grow with the root of the steps.
+budget. Once that is spent, a distribution with many visits is trusted: it gets no optimism. Both
+the budget and those visits grow with the root of the steps.
 """
 
 import math

@@ -29,7 +29,7 @@ from prmdsl.learners.model_based.confidence_sets.kl_ball import (
     pole_of,
 )
 from prmdsl.learners.model_based.confidence_sets.log_gamma import log_gamma
-from prmdsl.learners.model_based.counts import Counts, entries
+from prmdsl.learners.model_based.counts import Counts, entries, fill_frequencies
 from prmdsl.learners.model_based.value_vectors import Scratch, Values
 from prmdsl.support.arrays import Floats, Ints
 
@@ -66,8 +66,13 @@ class KL(NamedTuple):
         n, K, m = counts.visits[dist], counts.size[dist], counts.possible[dist]
         if self.fitted_size[dist] != K:
             self.fitted_size[dist], self.quiet_since[dist] = K, n
+        if n >= counts.trusted_from[0]:
+            fill_frequencies(counts, dist)
+            self.radius[dist] = self.radius_at_cap[dist] = POINT_RADIUS
+            self.cap[dist] = 0.0
+            return True
         # With one outcome seen the ball is the cap, and with all seen there is nothing to cap.
-        capped, is_trusted = 1 < K < m, n >= counts.trusted_from[0]
+        capped = 1 < K < m
         # The shares 1 / (K (K + 1)) sum to m / (m + 1).
         log_inverse_e = counts.log_inverse_delta[dist] + math.log(
             (1 + capped) * K * (K + 1) * m / (m + 1)
@@ -81,13 +86,10 @@ class KL(NamedTuple):
             if count > 1:
                 N_radius += (count - 1) * math.log(counts.weight[entry])
             else:
-                # `maximum` cannot tell an outcome seen once from an unseen one.
-                capped = is_trusted = False
+                capped = False  # `maximum` cannot tell an outcome seen once from an unseen one.
         self.radius[dist] = N_radius / N if N else math.inf
         w = n - self.quiet_since[dist]
         spent_at_cap = log_inverse_e / w if capped and w else math.inf  # That is -log(1 - cap).
-        if is_trusted:
-            spent_at_cap = 0.0
         self.cap[dist] = -math.expm1(-min(spent_at_cap, self.radius[dist]))
         self.radius_at_cap[dist] = max(0.0, self.radius[dist] - spent_at_cap) if N else 0.0
         return bool(N > 0)
