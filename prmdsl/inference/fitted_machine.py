@@ -152,11 +152,11 @@ def _start_probabilities(encoded: Encoded, counts: Floats, clock: Clock | None) 
     return np.asarray(odds / odds.sum())
 
 
-def _chosen_start(alphabet: Alphabet, counts: Floats, probabilities: Floats) -> Floats:
+def _chosen_start(alphabet: Alphabet, counts: Floats, probabilities: Floats, guess: bool) -> Floats:
     """A task begins again once it has paid, so the state that follows the most reward is chosen.
 
-    Any other machine with random outcomes keeps all its plausible starts. A controller that was
-    sure of the wrong one could take each disappointment for bad luck, for ever.
+    Any other machine keeps all its plausible starts, since a controller that was sure of the wrong
+    one might never find that out. With `guess`, a deterministic machine still gets a single start.
     """
     pays = (alphabet.low > alphabet.low[alphabet.usual[0]]) & ~alphabet.ends
     pays[START] = False
@@ -164,7 +164,7 @@ def _chosen_start(alphabet: Alphabet, counts: Floats, probabilities: Floats) -> 
     chosen = np.lexsort((probabilities, paid.sum(0), probabilities > 0))[-1]
     is_task = np.flatnonzero(paid.sum(0)).tolist() == [chosen] and not paid[chosen].any()
     is_deterministic = np.count_nonzero(alphabet.by_input(counts)[1:], axis=2).max() == 1
-    if is_task or is_deterministic:
+    if is_task or (guess and is_deterministic):
         return np.asarray(np.eye(len(paid))[chosen])
     return probabilities
 
@@ -264,11 +264,15 @@ def _share_noise(rules: list[Rule]) -> None:
 
 
 def machine_of(
-    encoded: Encoded, counts: Floats, labels: tuple[Label, ...], clock: Clock | None = None
+    encoded: Encoded,
+    counts: Floats,
+    labels: tuple[Label, ...],
+    clock: Clock | None = None,
+    guess_start: bool = True,
 ) -> Machine:
     plausible, counts = _start_probabilities(encoded, counts, clock), counts.copy()
     if plausible is not None:
-        counts[START, 0] = _chosen_start(encoded.alphabet, counts, plausible)
+        counts[START, 0] = _chosen_start(encoded.alphabet, counts, plausible, guess_start)
     order = _order_of_search(counts, clock)
     counts, clock = with_states(counts, order), clock and clock.with_states(order)
     steps = np.zeros((counts.shape[1], len(labels)))

@@ -163,7 +163,7 @@ def infer(traces: Any, states: int | None = None, seed: int = 0) -> InferredMach
         plain = search.extend(tokens, trained)
         fit = min(plain, fit or plain, key=lambda one: one.cost)
     counts = Fitter(alphabet, tokens, fit.clock).converged(fit.counts)
-    machine = machine_of(encoded, counts, kept.labels, fit.clock)
+    machine = machine_of(encoded, counts, kept.labels, fit.clock, guess_start=False)
     counts, clock = machine.counts(alphabet), machine.clock
 
     rivals = other_clocks(tokens, counts, clock, most - terminal) if clock else []

@@ -168,7 +168,11 @@ class MachineText:
                 f"{state} if bernoulli({_probability(share / start[index:].sum())}) else "
                 for index, (state, share) in enumerate(zip(states, start[:-1], strict=False))
             ]
-            lines.append(f"start {self._variable} = {''.join(choices)}{states[len(start) - 1]}")
+            choices.append(states[len(start) - 1])
+            if len(choices) > 3:
+                lines += [f"start {self._variable} = (", *choices, ")"]
+            else:
+                lines.append(f"start {self._variable} = {''.join(choices)}")
         if self._machine.ends:
             lines.append(f"terminal {self._end}")
         return lines

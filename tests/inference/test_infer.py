@@ -217,6 +217,18 @@ def test_an_open_start_stays_open_in_a_random_machine():
     assert machines.loaded(result.machine).states == 2
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_the_controller_earns_whichever_start_the_trace_hides(start):
+    """Each state pays on one label for ever, and `b` leads from both to the same."""
+    target, reward = np.array([[0, 1, 0, 0], [1, 1, 0, 1]]), np.eye(4)[2:]
+    order = [start, 1 - start]
+    machine = machines.deterministic(target[order] ^ start, reward[order])
+    trace = machines.trace(machine, 500, np.random.default_rng(0))
+    first = trace["label"].index("b")
+    result = prmdsl.infer({name: column[first:] for name, column in trace.items()})
+    assert machines.share_of_optimum(machine, result.machine) > 0.99
+
+
 @pytest.mark.parametrize(
     "name", ["stay", "on", "got-key", "2nd", '}#"->', "q0", "state", "é", "ended"]
 )
