@@ -114,35 +114,25 @@ def _cells(results):
     return f"{sum(wins)} of {len(wins)}", spread
 
 
-def _recovers(method, machine, trace):
+def _recovers(method, machine, trace, any_start=False):
     text, seconds = timed(method, trace)
-    return bool(text) and machines.is_equivalent(machine, text), seconds
-
-
-def _deterministic_case(number, large, rng):
-    """The families take turns."""
-    family = list(machines.FAMILIES)[number % len(machines.FAMILIES)]
-    states = rng.integers(12, 17) if large else rng.integers(2, 9)
-    machine = machines.random_deterministic(family, states, rng.integers(2, 7), rng)
-    return machine, 100_000 if large else 20_000
-
-
-def _earns(method, machine, trace):
-    text, seconds = timed(method, trace)
-    return bool(text) and machines.share_of_optimum(machine, text) >= 0.98, seconds
+    return bool(text) and machines.is_equivalent(machine, text, any_start), seconds
 
 
 def recovery(options):
     """Every other machine gives one trace, and the rest episodes."""
 
-    def small(number, rng, episode, large=False):
-        machine, steps = _deterministic_case(number, large, rng)
-        trace = machines.trace(machine, steps, rng, episode)
+    def sure(number, rng, episode, large=False):
+        family = list(machines.FAMILIES)[number % len(machines.FAMILIES)]
+        states = rng.integers(12, 17) if large else rng.integers(2, 9)
+        machine = machines.random_deterministic(family, states, rng.integers(2, 7), rng)
+        trace = machines.trace(machine, 100_000 if large else 20_000, rng, episode)
         return machines.is_equivalent(machine, ours(trace), episode is None)
 
     def random(number, rng, episode):
         machine = machines.random_probabilistic(2 + number % 5, rng.integers(2, 5), rng)
-        return _earns(ours, machine, machines.trace(machine, 20_000, rng, episode))[0]
+        text = ours(machines.trace(machine, 20_000, rng, episode))
+        return machines.share_of_optimum(machine, text) >= 0.98
 
     def sure_timer(number, rng, episode):
         effects = rng.choice(["advance", "restart", "hold"], 2)
@@ -159,12 +149,12 @@ def recovery(options):
     print_header("Machines", "Labels", "Success", "Succeeded")
     for row, (name, steps, success, case, count) in enumerate(
         [
-            ("Deterministic, 2 to 8 states", 20_000, "equivalent", small, 100),
+            ("Deterministic, 2 to 8 states", 20_000, "equivalent", sure, 100),
             (
                 "Deterministic, 12 to 16 states",
                 100_000,
                 "equivalent",
-                partial(small, large=True),
+                partial(sure, large=True),
                 30,
             ),
             ("Probabilistic, 2 to 6 states", 20_000, "within 2% of the hidden optimum", random, 40),
@@ -180,32 +170,43 @@ def recovery(options):
         print_row(name, f"{steps:,}", success, f"{sum(wins)} of {len(wins)}")
 
 
-def _compared(judge, peer, cases):
-    """The cells of `infer`, and then those of the peer, on pairs of a machine and a trace."""
-    return [
-        cell for method in (ours, peer) for cell in _cells([judge(method, *case) for case in cases])
-    ]
-
-
 def deterministic(options):
-    print_header("States", "`infer`", "Time: median, most", "RPNI", "Time")
-    for name, large, count in (("2 to 8", False, 20), ("12 to 16", True, 10)):
-        cases = []
-        for number in range(max(1, round(count * options.scale))):
-            rng = np.random.default_rng([large, number])
-            machine, steps = _deterministic_case(number, large, rng)
-            cases.append((machine, machines.trace(machine, steps, rng, EPISODE)))
-        print_row(name, *_compared(_recovers, rpni, cases))
+    print_header(
+        *("Family", "States", "Labels", "Recovered from one trace", "From episodes"),
+        *("Time: median, most", "RPNI, from episodes", "Time"),
+    )
+    for sizes, steps, count in ((range(2, 9), 20_000, 7), (range(12, 17), 100_000, 2)):
+        for number, family in enumerate(machines.FAMILIES):
+            single, episodic, peer = [], [], []
+            for seed in range(max(1, round(count * options.scale))):
+                rng = np.random.default_rng([steps, number, seed])
+                states = sizes[-1 - (3 * seed) % len(sizes)]
+                machine = machines.random_deterministic(family, states, rng.integers(2, 7), rng)
+                single.append(_recovers(ours, machine, machines.trace(machine, steps, rng), True))
+                trace = machines.trace(machine, steps, rng, EPISODE)
+                episodic.append(_recovers(ours, machine, trace))
+                peer.append(_recovers(rpni, machine, trace))
+            print_row(
+                *(family, f"{sizes[0]} to {sizes[-1]}", f"{steps:,}", _cells(single)[0]),
+                *(_cells(episodic)[0], _cells(single + episodic)[1], *_cells(peer)),
+            )
 
 
 def probabilistic(options):
-    cases = []
+    cases = [(ours, None), (ours, EPISODE), (io_alergia, EPISODE)]
+    results = [[] for _ in cases]
     for seed in range(max(1, round(10 * options.scale))):
         rng = np.random.default_rng([1, seed])
         machine = machines.random_probabilistic(2 + seed % 5, rng.integers(2, 5), rng)
-        cases.append((machine, machines.trace(machine, 20_000, rng, EPISODE)))
-    print_header("States", "`infer`", "Time: median, most", "IOAlergia", "Time")
-    print_row("2 to 6", *_compared(_earns, io_alergia, cases))
+        traces = {size: machines.trace(machine, 20_000, rng, size) for size in (None, EPISODE)}
+        for (method, size), found in zip(cases, results, strict=True):
+            text, seconds = timed(method, traces[size])
+            share = machines.share_of_optimum(machine, text) if text else 0
+            found.append((share >= 0.98, seconds))
+    print_header("Method", "Within 2% of the hidden optimum", "Time: median, most")
+    names = ("`infer`, from one trace", "`infer`, from episodes", "IOAlergia, from episodes")
+    for name, found in zip(names, results, strict=True):
+        print_row(name, *_cells(found))
 
 
 def _public_machine(path):
