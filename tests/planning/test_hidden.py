@@ -13,9 +13,12 @@ from scipy import sparse, stats
 import prmdsl
 from prmdsl.model.signals import Signals, seen_world
 from prmdsl.numerics.beliefs.interpolation import entropies, mixtures
+from prmdsl.numerics.beliefs.process import join
 from prmdsl.numerics.progress import DISPLAY
 from prmdsl.planning.hidden import limits, search
-from prmdsl.planning.hidden.abstraction import Abstraction
+from prmdsl.planning.hidden.controlled import as_product
+from prmdsl.planning.hidden.rough_search import RoughSearch
+from prmdsl.planning.methods import solve_product
 from tests.support.hidden_models import random_machine, random_model, random_tables
 from tests.support.models import invoke, invoke_json, load, path_of
 
@@ -210,18 +213,67 @@ def test_a_total_that_needs_the_state_to_end_is_refused():
         prmdsl.solve(model, hidden=True)
 
 
-@pytest.mark.parametrize("options", [{}, {"discount": 0.99}, {"horizon": 60}])
-def test_an_abstraction_of_the_world_changes_only_the_work(options, monkeypatch):
-    model, made = prmdsl.load(path_of("warehouse"), {"K": 2}, **options), []
-    abstraction = Abstraction.of
+def on_a_floor(slip, *lines):
+    """Two pick-ups that silently work half the time, and a home."""
+    return f"""
+        observations {{
+          x: 0..16
+          y: 0..16
+        }}
+        actions left, right, up, down
+        transitions {{
+          on left -> {slip}: y = max(y - 1, 0) | else: x = max(x - 1, 0)
+          on right -> {slip}: y = min(y + 1, 16) | else: x = min(x + 1, 16)
+          on up -> {slip}: x = min(x + 1, 16) | else: y = max(y - 1, 0)
+          on down -> {slip}: x = max(x - 1, 0) | else: y = min(y + 1, 16)
+        }}
+        labels {{
+          a: next(x) == 16 and next(y) == 4
+          b: x == 16 and y == 16
+          home: next(x) == 0 and next(y) == 16
+        }}
+        machine {{
+          states stage: 0..4
+          stage % 2 == 0 and stage < 4 on a -> 0.5: stage = stage + 1 | else: stay
+          stage < 2 on b -> 0.5: stage = stage + 2 | else: stay
+    """ + "\n".join(lines)
+
+
+def test_pick_ups_in_a_large_world_are_each_tried_the_best_number_of_times():
+    ending = "terminal stage == 4", "on home -> stage = 4 reward 100 if stage == 3 else 0"
+    found = prmdsl.solve(prmdsl.loads(on_a_floor(0, *ending, "}", "reward -0.1")), hidden=True)
+    # The tour takes 48 steps with one try at each, and each further try takes one more.
+    tries = [(m, n) for m in range(1, 20) for n in range(1, 20)]
+    best = max(100 * (1 - 0.5**m) * (1 - 0.5**n) - 0.1 * (46 + m + n) for m, n in tries)
+    assert found.value == pytest.approx(best, rel=1e-4)
+    assert found.value_bounds[0] <= best <= found.value_bounds[1]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ("stage == 3 on home -> stage = 0 reward 1", "}"),
+        ("stage == 3 on home -> stage = 0 reward 1", "}", "reward -0.0002 * y", "discount 0.995"),
+        ("terminal stage == 4", "stage == 3 on home -> stage = 4", "}", "reward -1 - x / 16"),
+    ],
+)
+def test_sweeps_bound_the_product_that_they_do_not_build(lines):
+    model = prmdsl.loads(on_a_floor(0.1, *lines))
+    signals, objective = Signals(model.world, model.machine), model.program.objective
+    inputs, machine = signals.process(signals.alphabet())
+    world = seen_world(model.world, inputs)
+    rough = RoughSearch(world, machine, objective, np.zeros((0, 17 * 17), int), 10**6)
+    assert rough.run(0.02, limits.Budget()) == ""
+    built = solve_product(as_product(join(world, rough.grid.machine())), objective)[1].value
+    assert built <= rough.high <= built + 0.02 * abs(built)
+
+
+def test_an_abstraction_of_the_world_keeps_the_bounds_under_a_horizon(monkeypatch):
+    model = prmdsl.load(path_of("warehouse"), {"K": 2}, horizon=60)
+    listed = prmdsl.solve(model, hidden=True).value
     monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
-    monkeypatch.setattr(Abstraction, "of", lambda *x: made.append(abstraction(*x)) or made[-1])
-    quick = prmdsl.solve(model, hidden=True)
-    monkeypatch.setattr(Abstraction, "of", lambda *_: None)
-    plain = prmdsl.solve(model, hidden=True)
-    bounds = [x.gain_bounds or x.value_bounds for x in (quick, plain)]
-    assert len(made[0].world.start) < 10
-    assert max(low for low, _ in bounds) <= min(high for _, high in bounds)
+    low, high = prmdsl.solve(model, hidden=True).value_bounds
+    assert low <= listed <= high <= 1.001 * low
 
 
 def test_at_the_cap_it_gives_the_bounds_so_far(monkeypatch):

@@ -3,6 +3,7 @@
 # The cap on memory: the transitions of one product, and the points of the grid.
 MOST_TRANSITIONS, MOST_BELIEFS = 12_000_000, 20_000
 NO_ROOM = "more beliefs would pass the cap on memory"
+STALLED = "the search found no further belief or controller that narrows them"
 # Work is counted in transitions, each of which takes about a microsecond.
 MOST_WORK = 60_000_000
 # Below this amount, a search goes on towards the exact answer.

@@ -59,7 +59,9 @@ class PointBased:
             world.transitions.nnz * len(machine.target) / machine.inputs / world.available.shape[1]
         )
         self._new_nodes = int(np.clip(_NEW_TRANSITIONS / max(node, 1), 4, _NEW_NODES))
-        self._gap, self._work, self._all_spread, self._share = 0.0, 0, 0, 1.0
+        self._gap, self._work, self._all_spread = 0.0, 0, 0
+        # Whether the grid has stopped growing, and how many starts in a row did not help.
+        self._is_stalled, self._failures = False, 0
         self._steps = self._improvements()
         self.recent: Floats = np.zeros((0, len(world.start)))
         self._solve()
@@ -71,7 +73,7 @@ class PointBased:
 
     def use(self, world: SeenWorld) -> None:
         """Goes on in a world with further actions, in which each graph earns what it did."""
-        self._on.world = world
+        self._on.world, self._is_stalled = world, False
         self._solve()
 
     def is_within(self, gap: float) -> bool:
@@ -79,18 +81,19 @@ class PointBased:
         return self.high - self.best.value <= gap * min(abs(self.high), abs(self.best.value))
 
     def advance(self, gap: float, most_points: int) -> bool:
-        """Works on one of the two sides. Returns whether the grid can still improve."""
+        """Works on one of the two sides. Returns whether either may still improve."""
         self._gap = gap
-        if self._on.work <= self._share * (self._work + self.grid.work):
-            self.improve()
-            return True
+        if self._is_stalled or self._on.work <= _DISCOURAGED**self._failures * (
+            self._work + self.grid.work
+        ):
+            next(self._steps)
+            return not self._is_stalled or self._failures < len(_FIRST_HORIZONS)
         high, size = self.high, len(self.grid)
         self._refine(most_points)
         self._solve()
-        return len(self.grid) > size or high - self.high > _PROGRESS * (high - self.best.value)
-
-    def improve(self) -> None:
-        next(self._steps)
+        is_level = high - self.high <= _PROGRESS * (high - self.best.value)
+        self._is_stalled = is_level and len(self.grid) == size
+        return True
 
     def _solve(self) -> None:
         grid, world = self.grid, self._on.world
@@ -162,7 +165,7 @@ class PointBased:
                 return
 
     def _improvements(self) -> Iterator[None]:
-        """Takes one step at a time, for ever. The share of the work follows its success."""
+        """Takes one step at a time, for ever."""
         yield from self._climbing(self._settled(self.best))
         for start in itertools.count():
             before, flows = self.best.value, self._flows.sum(axis=0)
@@ -179,4 +182,4 @@ class PointBased:
             if graph is not self.best:
                 yield from self._climbing(self.best)
             helped = self.best.value - before > _PROGRESS * (self.high - before)
-            self._share = 1.0 if helped else self._share * _DISCOURAGED
+            self._failures = 0 if helped else self._failures + 1

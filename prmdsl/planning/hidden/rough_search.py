@@ -18,7 +18,7 @@ from prmdsl.numerics.progress import report_gap, unwatched
 from prmdsl.planning.hidden.abstraction import Abstraction
 from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT
 from prmdsl.planning.hidden.lifting import lifted
-from prmdsl.planning.hidden.limits import MOST_BELIEFS, NO_ROOM, Budget
+from prmdsl.planning.hidden.limits import MOST_BELIEFS, NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.point_based import PointBased
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
@@ -127,9 +127,7 @@ class RoughSearch:
                 report_gap(high - low)
             obstacle = budget.spend(search.work - before, high - low, len(search.grid))
             if not has_moved:
-                return (
-                    NO_ROOM if len(search.grid) >= most else "no further belief would narrow them"
-                )
+                return NO_ROOM if len(search.grid) >= most else STALLED
             if obstacle:
                 return obstacle
 

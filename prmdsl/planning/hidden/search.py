@@ -42,7 +42,7 @@ from prmdsl.planning.hidden.controlled import (
     controlled,
     restarting_in_traps,
 )
-from prmdsl.planning.hidden.limits import MOST_BELIEFS, MOST_WORK, NO_ROOM, Budget
+from prmdsl.planning.hidden.limits import MOST_BELIEFS, MOST_WORK, NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.rough_search import RoughSearch
 from prmdsl.planning.methods import solve_product
 from prmdsl.planning.precision import Estimate
@@ -53,6 +53,8 @@ from prmdsl.support.errors import ConvergenceError
 # The share of the cap on memory to plan for, as a product's size is known only once it is built.
 _FULL = 0.9
 _WORK_OF_A_ROUND = 40_000
+# A round on so few transitions is worth the slack that it takes off the sweeps' bound.
+_CHEAP_ROUND = 300_000
 # If the beliefs are finite, and give no more transitions than this, they are all taken at once.
 _MOST_LISTED_TRANSITIONS = 2_000_000
 _LEAST_NEW_POINTS, _GROWTH = 20, 0.4
@@ -183,7 +185,8 @@ class Search:
         low, high = rough.bounds
         if rough.is_faithful and self.low >= low - max(high - low, gap * abs(low)):
             self.obstacle = obstacle
-            if rough.small and (obstacle or self.is_within(gap)):
+            is_cheap = len(rough.grid) * world.transitions.nnz <= _CHEAP_ROUND
+            if rough.small and not is_cheap and (obstacle or self.is_within(gap)):
                 return True
         fitting = int(_FULL * min(room, self._budget.most) / world.transitions.nnz)
         self._grid = rough.grid.first(fitting)
@@ -201,7 +204,7 @@ class Search:
         priority = flows[grid.posteriors.prior, grid.posteriors.signal] * np.sqrt(grid.given_away())
         most = max(_LEAST_NEW_POINTS, int(_GROWTH * (len(grid) - self._machine.states)))
         most = min(most, fitting - len(grid))
-        return "" if grid.refine(priority, most, most) else "no further belief would narrow them"
+        return "" if grid.refine(priority, most, most) else STALLED
 
     def _round(self, gap: float) -> tuple[list[tuple[Controlled, Ints]], int]:
         """Updates the bounds. Returns the work, and the runs, each with the point of each state."""
