@@ -77,3 +77,15 @@ def test_it_needs_the_worlds_rewards_only_if_the_world_pays():
     assert result.best_guess_gain == pytest.approx(result.gain)
     with pytest.raises(prmdsl.PrmdslError, match="needs the world's mean rewards"):
         prmdsl.learn(prmdsl.loads(WORLD + "reward -0.1\n" + PATROL), "infer-prm", 10, **options)
+
+
+def test_a_small_reward_does_not_hide_a_large_one_that_needs_a_run_of_one_label():
+    counter = """machine {
+      states k: 0..4
+      k < 4 on a  -> k = k + 1
+      k == 4 on b -> k = 0 reward 10
+      on b        -> k = 0 reward 0.2
+    }"""
+    world = WORLD.replace("0.8: ", "").replace(" | else: stay", "")
+    result = prmdsl.learn(prmdsl.loads(world + counter), "infer-prm", 4000, hidden=True)
+    assert result.best_guess_gain == pytest.approx(10 / 11)

@@ -25,6 +25,9 @@ from prmdsl.support.errors import InputError
 _EXPLOIT, _EXPLOIT_STEPS = -5, 200
 # A sequence of labels whose reward is so many deviations too high casts doubt on the machine.
 _MISFIT = 3
+# The highest reward is missed once a lesser one has been paid, or after so many steps. It is then
+# sought until it has come often enough to infer from.
+_LONG_SEARCH, _ENOUGH_REWARDS = 10_000, 30
 # Unless it is surprised, it infers only after this many rewards and ends.
 _LEAST_NEWS = 4
 # The operations of inference that a step pays for, that a run starts with, and of one search.
@@ -74,6 +77,18 @@ def _require_fit(structure: HiddenStructure) -> None:
         )
 
 
+def _high_reward(structure: HiddenStructure) -> float:
+    """Nearly the most that the machine pays, as far as the range of rewards shows that."""
+    if structure.world_noise:
+        return -math.inf
+    low, high = structure.lowest_reward, structure.highest_reward
+    from_world = 0.0
+    if structure.world_pays:
+        from_world = structure.world_rewards[structure.available].max()
+        from_world += structure.reward_of_kind.max()
+    return float(high - from_world - 0.1 * (high - low) - 1e-9 * abs(high))
+
+
 class InferPrm(BeliefLearner):
     def __init__(self, structure: HiddenStructure, rng: np.random.Generator) -> None:
         _require_fit(structure)
@@ -92,6 +107,7 @@ class InferPrm(BeliefLearner):
         self._tests = np.zeros((1, structure.labels))
         self._inferred_at, self._work, self._has_paid, self._news = 0, 0.0, False, 0
         self._goal, self._deadline = _EXPLOIT, 0
+        self._high_reward, self._high_rewards = _high_reward(structure), 0
         self._schedule, self._observation = Schedule(structure, self._walk.patience), 0
 
     def reset(self) -> None:
@@ -124,6 +140,7 @@ class InferPrm(BeliefLearner):
         self._rewards.append(reward)
         if reward:
             self._has_paid, self._news = True, self._news + 1
+        self._high_rewards += reward >= self._high_reward
         residual, variance = self._surprise.observe(self.beliefs.belief, label, reward)
         self._walk.observe(label, is_paid := reward > self._least_pay, residual, variance)
         if self._goal == _EXPLOIT:
@@ -195,6 +212,9 @@ class InferPrm(BeliefLearner):
         steps, walk, was_walking = self.world.steps, self._walk, self._goal >= 0
         if was_walking:
             walk.end_walk(self._goal)
+        if not self._high_rewards and (walk.has_been_paid or steps > _LONG_SEARCH):
+            walk.makes_runs = True
+        self._schedule.misses_a_reward = walk.makes_runs and self._high_rewards < _ENOUGH_REWARDS
         self._schedule.advance_to(steps, was_walking)
         if self._is_time_to_infer():
             self._revise()

@@ -37,6 +37,8 @@ _DETOURS = {FOLLOW: 0.72, _DRAW: 0.14, _RETRY: 0.14}
 _RECENT_REWARDS, _LONGEST_PATH, _LEFT_OUT = 8, 40, (0.1, 0.3)
 # The share of those paths in which two neighbours change places.
 _SWAPPED = 0.3
+# The share of drawn labels that begin a run, and its mean length.
+_RUNS, _RUN_LENGTH = 0.3, 6
 # A sequence is repeated if its reward exceeds the prediction by this many standard deviations.
 _SUSPECT = 2
 
@@ -60,6 +62,7 @@ class LabelWalk:
     """`planner.policy[0, o, label]` leads to a label, around the others where it can.
 
     `bout` has the goals that are left, last first. `patience` is the usual limit on a walk's steps.
+    With `makes_runs` a label that is drawn may be read many times, as a machine that counts needs.
     """
 
     def __init__(self, world: CountedWorld, rng: np.random.Generator) -> None:
@@ -68,10 +71,15 @@ class LabelWalk:
         self.planner = Planner(world, _goals(np.array(self.is_empty)), Discounted(_DISCOUNT), False)
         self.patience = 30 + 5 * math.isqrt(structure.observations)
         self.bout: list[int] = []
+        self.makes_runs = False
         self.residuals, self._goal = Residuals(), FOLLOW
         self._failures, self._last = np.zeros(structure.labels), 0
         self._path = collections.deque[int](maxlen=_LONGEST_PATH)
         self._paid_paths = collections.deque[list[int]](maxlen=_RECENT_REWARDS)
+
+    @property
+    def has_been_paid(self) -> bool:
+        return bool(self._paid_paths)
 
     def reset(self) -> None:
         self._path.clear()
@@ -126,6 +134,8 @@ class LabelWalk:
             weights = 1 / np.sqrt(1 + tests) / (1 + self._failures) ** 2
             weights[self._last] *= _AGAIN
             goal = int(weights.cumsum().searchsorted(self._rng.random() * weights.sum()))
+            if self.makes_runs and not self._failures[goal] and self._rng.random() < _RUNS:
+                self.bout += [goal] * self._rng.geometric(1 / _RUN_LENGTH)
         tests[goal] += 1
         self._goal = goal
         return goal, int(self.patience * (1 + self._failures[goal]))

@@ -22,12 +22,13 @@ _SOME_PAYS = 5
 class Schedule:
     """`patience` is the usual limit on the steps of a walk.
 
-    The learner sets `fits_badly` while some sequence of labels pays more than is predicted.
+    The learner sets `fits_badly` while some sequence of labels pays more than is predicted, and
+    `misses_a_reward` while it seeks the highest one.
     """
 
     def __init__(self, structure: HiddenStructure, patience: int) -> None:
         self._structure, self._patience = structure, patience
-        self.is_random = self.fits_badly = False
+        self.is_random = self.fits_badly = self.misses_a_reward = False
         self._steps, self._states, self._changed_at = 0, 1, 0
         # With only costs the end is the prize, and a run that never ends has none.
         self._has_prize = structure.highest_reward > 0 or structure.episodic
@@ -58,6 +59,8 @@ class Schedule:
         rate = 0.0
         if self._is_unpaid():  # Where the world pays, it may be best to ignore the machine.
             rate = _IF_RANDOM if self._structure.world_pays else _IF_UNPAID
+        elif self.misses_a_reward:
+            rate = _IF_RANDOM
         elif self.is_random:
             rate = _IF_RANDOM * (1 if self.fits_badly else self._changed_at / self._steps) ** 0.5
         return float(min(rate / self._steps ** (1 / 3), _GREATEST_SHARE))
