@@ -199,6 +199,8 @@ class InferPrm(BeliefLearner):
         searches = self._work < self._allowed_work() and not has_stood
         hypothesis = self._infer(_WORK_OF_A_SEARCH if searches else 0)
         self._follow(table := _table_of(hypothesis), 0.0)
+        if table.second.any():  # The top of the range may be only the tail of this noise.
+            self._high_reward = -math.inf
         if self._step:
             self.beliefs.assume(np.append(hypothesis.belief, 0))
         self._surprise = Surprise(table, self._structure.labels)
