@@ -24,7 +24,7 @@ _RESOLUTION = 1e-12
 FEW_CUTS = 5
 _MOST_PARTS = 2
 # A density is bounded piece by piece within each range, and more finely if the ranges are finer.
-_PIECES_FOR_A_CUT = 32
+_PIECES_FOR_A_CUT, _MOST_PIECES = 32, 2000
 
 
 class Component(NamedTuple):
@@ -157,7 +157,7 @@ def dominating_signals(mixtures: Sequence[Mixture], count: int) -> Floats:
     smooth = [component for component in components if component.parts]
     if len(smooth) < 2 or not (cuts := cuts_between([dict.fromkeys(smooth, 1.0)], count)):
         return weights
-    least = _least_shares(smooth, np.array(cuts), _PIECES_FOR_A_CUT * count)
+    least = _least_shares(smooth, np.array(cuts), min(_PIECES_FOR_A_CUT * count, _MOST_PIECES))
     probabilities = np.array(
         [range_probabilities({component: 1.0}, cuts) for component in smooth]
     ).T

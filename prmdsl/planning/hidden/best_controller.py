@@ -27,8 +27,8 @@ from prmdsl.support.summary import Summarised
 DEFAULT_GAP = 1e-3
 # Beliefs are rounded to about 12 digits. The bounds allow this share of the optimum for that.
 _ROUNDING = 1e-10
-# The numbers of cuts that are tried for a continuous reward.
-_CUTS = (FEW_CUTS, 17, 61)
+# The numbers of cuts that are tried for a continuous reward. The last is only for little work.
+_CUTS, _LITTLE_WORK = (FEW_CUTS, 17, 61, 221), 1_000_000
 _KEYS = ("objective", "gain", "gain_bounds", "bias_span", "value", "value_bounds", "expected_steps")
 
 
@@ -131,9 +131,10 @@ def _with_ranges(
     A controller knows less than a continuous reward tells, so the bound needs a search of its own.
     """
 
-    def searched(inputs: Ints, machine: HiddenMachine) -> Search:
+    def searched(inputs: Ints, machine: HiddenMachine, enough: float = -math.inf) -> Search:
         world, objective = seen_world(model.world, inputs), model.program.objective
         search = Search(world, machine, objective, observed, MOST_WORK // 8)
+        search.budget.enough = enough
         search.run(gap / 4)
         return search
 
@@ -142,11 +143,16 @@ def _with_ranges(
     for count in _CUTS:
         alphabet = signals.alphabet(count)
         tried.append((lower := searched(*signals.process(alphabet)), alphabet))
-        upper = searched(*signals.revealing_process(count))
-        best, high = max(tried, key=lambda pair: pair[0].low), min(high, upper.high)
+        best = max(tried, key=lambda pair: pair[0].low)
+        if best[0].is_within(gap, high):
+            return *best, high, ""
+        enough = best[0].low + 0.9 * gap * abs(best[0].low)
+        upper = searched(*signals.revealing_process(count), enough)
+        high = min(high, upper.high)
         # More ranges are of no use once the searches leave most of the gap.
         left = lower.high - lower.low + upper.high - upper.low
-        if best[0].is_within(gap, high) or 2 * left > high - best[0].low:
+        is_dear = count == _CUTS[-2] and upper.budget.work > _LITTLE_WORK
+        if best[0].is_within(gap, high) or 2 * left > high - best[0].low or is_dear:
             return *best, high, lower.obstacle or upper.obstacle or obstacle
     return *best, high, obstacle
 

@@ -1,5 +1,7 @@
 """When a search for a controller gives up. Nothing here reads the clock."""
 
+import math
+
 # The cap on memory: the transitions of one product, and the points of the grid.
 MOST_TRANSITIONS, MOST_BELIEFS = 12_000_000, 20_000
 NO_ROOM = "more beliefs would pass the cap on memory"
@@ -13,8 +15,10 @@ _PATIENCE, _LITTLE_PROGRESS = 8_000_000, 0.9
 
 
 class Budget:
+    """An upper bound that is down to `enough` needs no further work."""
+
     def __init__(self, most: int = MOST_WORK) -> None:
-        self.most, self.work = most, 0
+        self.most, self.work, self.enough = most, 0, -math.inf
         self._history: list[tuple[int, float]] = []
 
     @property

@@ -53,14 +53,14 @@ class RoughSearch:
         node = (
             world.transitions.nnz * len(machine.target) / machine.inputs / world.available.shape[1]
         )
-        nodes = int(np.clip(room / max(node, 1), _LEAST_NODES, _MOST_NODES))
+        self.most_nodes = int(np.clip(room / max(node, 1), _LEAST_NODES, _MOST_NODES))
         passing = machine.signals_of(machine.quiet_inputs)
         with unwatched():
             self.small = small = Abstraction.of(world, machine, discount)
             if small:
                 small.add(policies)
                 world, passing = small.world, small.passing
-            self._search = PointBased(world, machine, discount, passing, nodes)
+            self._search = PointBased(world, machine, discount, passing, self.most_nodes)
         self._room, self.high = room, math.inf
         self._is_swept = bool(small and small.is_quiet and self._can_sweep())
         # Whether a search of the whole world under the true objective would find no more.
@@ -111,7 +111,8 @@ class RoughSearch:
         search, priced = self._search, 0
         while True:
             aim = 0 if budget.is_slight and not self.small else gap
-            is_done, before = search.is_within(aim), search.work
+            is_done = search.is_within(aim) or self.bounds[1] <= budget.enough
+            before = search.work
             size = search.size / len(search.grid)
             most = min(MOST_BELIEFS, _MOST_SWEPT // len(self._world.start), int(self._room / size))
             with unwatched():

@@ -118,7 +118,7 @@ class Search:
         self.low, self.high, self.obstacle = -math.inf, observed.optimum.bounds[1], ""
         self._losses = observed.losses((machine.states, world.available.size))
         self._negligible = _NEGLIGIBLE * ordinary_scale(observed.product.rewards.ravel())
-        self._budget, self._moving_on = Budget(most_work), False
+        self.budget, self._moving_on = Budget(most_work), False
         self._best: _Best | None = None
         size = max(world.transitions.nnz, 1)
         most = min(min(_MOST_LISTED_TRANSITIONS, most_work) // size, MOST_BELIEFS)
@@ -138,7 +138,9 @@ class Search:
         return high - low <= allowed
 
     def _is_done(self, gap: float) -> bool:
-        return self.is_within(0 if self._budget.is_slight else gap)
+        return self.high <= self.budget.enough or self.is_within(
+            0 if self.budget.is_slight else gap
+        )
 
     def run(self, gap: float) -> None:
         if self._listed is None:
@@ -158,7 +160,7 @@ class Search:
                 self._grid = BeliefGrid(self._machine)
                 continue
             width = self.high - self.low
-            self.obstacle = self._budget.spend(work, width, len(self._grid)) or self.obstacle
+            self.obstacle = self.budget.spend(work, width, len(self._grid)) or self.obstacle
             if self._is_done(gap):
                 return
             if math.isfinite(width):
@@ -177,7 +179,7 @@ class Search:
         states = np.flatnonzero(~machine.terminal)
         sure = self._grid.points[states[:: 1 + len(states) // _OBSERVED_OPTIONS]]
         rough = RoughSearch(world, machine, self._objective, self._if_revealed(sure), room)
-        budget = self._budget if rough.is_faithful else Budget(self._budget.most // 8)
+        budget = self.budget if rough.is_faithful else Budget(self.budget.most // 8)
         obstacle = rough.run(gap, budget)
         self.high, (actions, memory) = min(self.high, rough.high), rough.controller()
         with unwatched():
@@ -188,8 +190,14 @@ class Search:
             is_cheap = len(rough.grid) * world.transitions.nnz <= _CHEAP_ROUND
             if rough.small and not is_cheap and (obstacle or self.is_within(gap)):
                 return True
-        fitting = int(_FULL * min(room, self._budget.most) / world.transitions.nnz)
+        fitting = int(_FULL * min(room, self.budget.most) / world.transitions.nnz)
         self._grid = rough.grid.first(fitting)
+        if obstacle and not rough.small and len(actions) > _FULL * rough.most_nodes:
+            # Only rounding can make a larger controller, and it needs the nearest mixtures.
+            with unwatched():
+                self._round(gap)
+            self._grid, self.obstacle = BeliefGrid(machine, self._grid.points), ""
+            self.budget = Budget(self.budget.most // 4)
         return False
 
     def _refine(self, runs: list[tuple[Controlled, Ints]]) -> str:
