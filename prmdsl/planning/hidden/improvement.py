@@ -110,7 +110,7 @@ def grown(on: Evaluator, graph: Graph, points: sparse.csr_array, most: int) -> G
         rows = np.flatnonzero(successor == each)
         prizes[rows] = after.beliefs[rows] @ graph.values[each].reshape(machine.states, -1)
     leaving = grid.machine(np.where(point >= 0, point, len(grid) + np.arange(len(point))))
-    plan = best_plan(on.world, leaving, on.discount, sources, prizes)
+    plan = best_plan(on.world, leaving, machine.quiet_inputs, on.discount, sources, prizes)
     on.work += plan.transitions // 2 + _WORK_OF_GROWING
     if not len(new := _worth_nodes(on, graph, grid, plan, most)):
         return graph

@@ -48,7 +48,7 @@ def _best_policies(small: Abstraction, graph: Graph, node: Ints, weights: Floats
     leaving = grid.machine(np.where(passes, after.prior, len(grid) + np.arange(len(passes))))
     start = np.zeros((len(grid), observations))
     start[grid.start] = small.whole.start
-    plan = best_plan(small.whole, leaving, small.discount, start, prizes)
+    plan = best_plan(small.whole, leaving, machine.quiet_inputs, small.discount, start, prizes)
     return np.asarray(plan.policy[point])
 
 

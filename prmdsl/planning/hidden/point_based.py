@@ -18,7 +18,7 @@ import numpy as np
 from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
 from prmdsl.numerics.beliefs.interpolation import nearest
 from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, arrivals
-from prmdsl.planning.hidden.improvement import grown, settled
+from prmdsl.planning.hidden.improvement import grown, settled, shrunk
 from prmdsl.planning.hidden.plans import best_plan
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
 from prmdsl.support.arrays import EPSILON, Floats, Ints
@@ -29,13 +29,14 @@ _LEAST_NEW_POINTS, _GROWTH = 20, 0.25
 _LEAST_PRIORITY, _CHEAP_WORLD = 1e-2, 3000
 # All the posteriors are spread anew each time that the grid has grown by this factor.
 _RESPREAD = 1.15
-_FADING = 0.8
+_FADING, _SHRINKINGS = 0.8, 5
 # The most nodes to add at once, and the most transitions that they may bring.
 _NEW_NODES, _NEW_TRANSITIONS = 60, 300_000
 # The points that are offered for each of them.
 _CANDIDATES = 5
 # The controller's share of the work falls by this factor after each start that did not help.
-_DISCOURAGED = 0.7
+# It rises by the other while the grid gains little.
+_DISCOURAGED, _URGED = 0.7, 4
 # As shares of the gap: what a node must add, and what a step must gain for another to follow.
 _PRICE, _PROGRESS = 0.004, 0.02
 # The first horizons of the later starts, in steps between events. Each is followed by longer ones.
@@ -60,8 +61,8 @@ class PointBased:
         )
         self._new_nodes = int(np.clip(_NEW_TRANSITIONS / max(node, 1), 4, _NEW_NODES))
         self._gap, self._work, self._all_spread = 0.0, 0, 0
-        # Whether the grid has stopped growing, and how many starts in a row did not help.
-        self._is_stalled, self._failures = False, 0
+        # Whether the grid gains little, or nothing, and how many starts in a row did not help.
+        self._is_slow, self._is_stalled, self._failures = False, False, 0
         self._steps = self._improvements()
         self.recent: Floats = np.zeros((0, len(world.start)))
         self._solve()
@@ -83,28 +84,37 @@ class PointBased:
     def advance(self, gap: float, most_points: int) -> bool:
         """Works on one of the two sides. Returns whether either may still improve."""
         self._gap = gap
-        if self._is_stalled or self._on.work <= _DISCOURAGED**self._failures * (
-            self._work + self.grid.work
-        ):
+        share = _DISCOURAGED**self._failures * (_URGED if self._is_slow else 1)
+        if self._is_stalled or self._on.work <= share * (self._work + self.grid.work):
             next(self._steps)
             return not self._is_stalled or self._failures < len(_FIRST_HORIZONS)
         high, size = self.high, len(self.grid)
         self._refine(most_points)
         self._solve()
-        is_level = high - self.high <= _PROGRESS * (high - self.best.value)
-        self._is_stalled = is_level and len(self.grid) == size
+        self._is_slow = high - self.high <= _PROGRESS * (high - self.best.value)
+        self._is_stalled = self._is_slow and len(self.grid) == size
         return True
+
+    def smallest(self, least: float) -> Graph:
+        """The best controller, without as many nodes as leave it this value."""
+        graph, on = self.best.reachable_part(), self._at(self._discount)
+        price = (graph.value - least) / graph.nodes
+        for _ in range(_SHRINKINGS if price > 0 else 0):
+            if (smaller := shrunk(on, graph, price)).value < least:
+                break
+            graph, price = smaller, 2 * price
+        return graph
 
     def _solve(self) -> None:
         grid, world = self.grid, self._on.world
         machine = grid.machine()
         start = np.outer(machine.start, world.start)
-        plan = best_plan(world, machine, self._discount, start)
+        plan = best_plan(world, machine, self._on.machine.quiet_inputs, self._discount, start)
         self._policy, self.values, self.visits, self._flows, self.size = plan
         # The visits of all rounds, of which older ones count less.
         older = np.pad(self.recent, ((0, len(grid) - len(self.recent)), (0, 0)))
         self.recent = self.visits + _FADING * older
-        self._work += self.size // 3 + _WORK_OF_A_ROUND
+        self._work += self.size // 2 + _WORK_OF_A_ROUND
         self.high = float((start * self.values).sum())
 
     def _refine(self, most_points: int) -> None:
@@ -145,7 +155,7 @@ class PointBased:
     def _settled(self, graph: Graph) -> Graph:
         scale = abs(self.high) or abs(graph.value)
         width = (self.high - self.best.value) / (scale or 1)
-        share = max(_PRICE * max(self._gap, min(width, 1) / 10), 1e-12)
+        share = max(_PRICE * max(self._gap, min(width, 1) / 10) / (1 + self._failures) ** 2, 1e-12)
         graph = settled(self._on, graph, share, scale, self._most_nodes)
         if self._on.discount == self._discount:
             price = share * min(abs(graph.value), scale) * (graph.nodes - self.best.nodes)
@@ -168,13 +178,20 @@ class PointBased:
         """Takes one step at a time, for ever."""
         yield from self._climbing(self._settled(self.best))
         for start in itertools.count():
-            before, flows = self.best.value, self._flows.sum(axis=0)
-            between = flows.sum() / max(flows.sum() - flows[self._on.passing].sum(), 1e-9)
+            before, events = self.best.value, np.delete(self._flows, self._on.passing, axis=1)
+            between = self.visits.sum() / max(events.sum(), 1e-9)
             first = between * _FIRST_HORIZONS[start % len(_FIRST_HORIZONS)]
             discounts = [1 - 1 / max(first * factor, 2) for factor in _LONGER]
             discounts = [x for x in discounts if 1 - x > 2 * (1 - self._discount)]
             self._at([*discounts, self._discount][0])
-            graph = self._settled(self._rounded(bool(start % 2)))
+            # Some starts are from the best so far, which a strong discount shakes up.
+            is_fresh, best = start % 4 != 1 or not discounts, self.best
+            graph = (
+                self._rounded(start % 4 == 2)
+                if is_fresh
+                else self._on.graph(best.actions, best.links)
+            )
+            graph = self._settled(graph)
             for discount in discounts:
                 yield
                 graph = self._grown(self._at(discount).graph(graph.actions, graph.links))

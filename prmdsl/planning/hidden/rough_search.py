@@ -27,6 +27,8 @@ from prmdsl.support.errors import ConvergenceError
 _MOST_SWEPT, _MOST_NODES, _LEAST_NODES = 50_000_000, 400, 8
 # The search's share of the gap, the sweeps' share of what is left, and their tolerance's of that.
 _AIM, _SLACK, _TOLERANCE = 0.75, 0.5, 0.3
+# The share of what is then left that may go to a smaller controller.
+_SPARED = 0.6
 # Sweeps that do not settle after so many go on with more slack, up to so many times.
 _SWEEPS, _MORE_SLACK, _STAGES, _MOST_SWEEPINGS = 100, 1.8, 6, 3
 # Each time that the work has grown by a factor, so many points are solved for so many options.
@@ -75,11 +77,21 @@ class RoughSearch:
         """As the search itself sees them."""
         return self._search.best.value * self._unit, self._search.high * self._unit
 
-    def controller(self) -> tuple[Ints, Memory]:
+    def controller(self, gap: float) -> tuple[Ints, Memory]:
         """The actions by (node, o), and the memory."""
-        graph = self._search.best.reachable_part()
+        best = self._search.best
+        if not self.small:
+            best = best.reachable_part()
+            return best.actions, best.memory
+        # In a large world each node is dear to evaluate, so it spends some of what the gap leaves.
+        low = self.bounds[0]
+        spare = (
+            gap * min(abs(low), abs(self.high)) - (self.high - low) if self.high < math.inf else 0
+        )
         with unwatched():
-            return lifted(self.small, graph) if self.small else (graph.actions, graph.memory)
+            return lifted(
+                self.small, self._search.smallest(best.value - _SPARED * spare / self._unit)
+            )
 
     def run(self, gap: float, budget: Budget) -> str:
         """Returns why it stopped, if that was short of the gap."""

@@ -181,7 +181,7 @@ class Search:
         rough = RoughSearch(world, machine, self._objective, self._if_revealed(sure), room)
         budget = self.budget if rough.is_faithful else Budget(self.budget.most // 8)
         obstacle = rough.run(gap, budget)
-        self.high, (actions, memory) = min(self.high, rough.high), rough.controller()
+        self.high, (actions, memory) = min(self.high, rough.high), rough.controller(gap)
         with unwatched():
             self._try(self._controller(stationary(actions.ravel()), memory), None, math.inf)
         low, high = rough.bounds
