@@ -14,6 +14,7 @@ The same holds where the machine is hidden, as a learner then does not act by th
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from prmdsl.support.arrays import Floats, Ints
 
 # Smaller shares of a value are lost in the solver's rounding.
 ROUNDING = 1e-12
+_ENOUGH_VISITS = 100
 
 
 class CutRule(NamedTuple):
@@ -68,8 +70,12 @@ def cut_rule(
 class RemainingLoss:
     """What a learner would lose against the optimum if it went on as it has been acting.
 
-    In each state it takes the actions as often as it did in the last stretch of steps that came
-    there. From a state where it has never acted, each step loses the mean gap of the last stretch.
+    In each state it takes the actions as often as it did in the last stretch of steps, with earlier
+    ones to make up enough visits. From a state where it has never acted, each step loses the mean
+    gap of the last stretch.
+
+    A few visits mislead: a random policy that waited until the cut looks as if it waited for ever.
+    So a cut is valued anew after each stretch, until its state has had enough visits.
     """
 
     def __init__(self, product: Product, discount: float, values: Floats, gaps: Floats) -> None:
@@ -77,24 +83,36 @@ class RemainingLoss:
         self._product, self._discount = dataclasses.replace(product, rewards=gaps), discount
         worst = min(0.0, product.rewards[product.available].min()) / (1 - discount)
         self._most = np.where(product.terminal, 0, values - worst).clip(min=0)
-        self._counted, self._policy = np.zeros((2, *product.rewards.shape))
+        self._counted, self._recent = np.zeros((2, *product.rewards.shape))
         self._loss: Floats | None = None
+        self._open_cuts, self._closed_loss = np.zeros(len(values)), 0.0
 
-    def by_state(self, visits: Ints) -> Floats:
-        """`visits` counts each (s, a) of the run so far. A call may end a stretch."""
-        stretch = visits.reshape(self._counted.shape) - self._counted
+    def add(self, states: Ints) -> None:
+        """Episodes were cut in these states."""
+        np.add.at(self._open_cuts, states, 1)
+
+    def total(self, count_visits: Callable[[], Floats]) -> float:
+        """The loss after all the cuts so far. `count_visits` counts each (s, a) of the run."""
+        if not self._open_cuts.any():
+            return self._closed_loss
+        stretch = count_visits().reshape(self._counted.shape) - self._counted
         # A stretch has a step for each state, so that a large model is not solved too often.
         if self._loss is None or stretch.sum() >= len(stretch):
+            lacking = (_ENOUGH_VISITS - stretch.sum(axis=1)).clip(min=0)
+            kept = (lacking / self._recent.sum(axis=1).clip(min=1)).clip(max=1)
+            self._recent = stretch + kept[:, None] * self._recent
             self._counted += stretch
-            came = stretch.any(axis=1)
-            self._policy[came] = stretch[came] / stretch[came].sum(axis=1, keepdims=True)
             self._loss = self._solved((stretch * self._product.rewards).sum() / stretch.sum())
-        return self._loss
+            is_known = self._counted.sum(axis=1) >= _ENOUGH_VISITS
+            self._closed_loss += float((self._open_cuts * self._loss)[is_known].sum())
+            self._open_cuts[is_known] = 0
+        return self._closed_loss + float((self._open_cuts * self._loss).sum())
 
     def _solved(self, mean_gap: float) -> Floats:
-        discount, has_acted = self._discount, self._policy.any(axis=1)
+        discount, visits = self._discount, self._recent.sum(axis=1)
+        has_acted, policy = visits > 0, self._recent / visits.clip(min=1)[:, None]
         loss = np.where(has_acted, 0, self._most.clip(max=mean_gap / (1 - discount)))
-        chain, gaps = under(self._product, self._policy)
+        chain, gaps = under(self._product, policy)
         chain = chain[has_acted]
         losses = gaps[has_acted] + discount * (chain @ loss)
         if losses.any():

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from prmdsl.experiments.cluster import run_on_cluster
 from prmdsl.experiments.cuts import ROUNDING
 from prmdsl.experiments.local import run_in_this_process, run_on_workers
@@ -17,11 +19,12 @@ from prmdsl.experiments.workers import Pipe
 from prmdsl.learners.catalogue import default_learners
 from prmdsl.learners.spec import LearnerLike, LearnerSpec, resolve_all
 from prmdsl.model.model import Model
+from prmdsl.simulation.episodes import cut_matters
 from prmdsl.support.errors import InputError
 
 _PATIENCE_SECONDS, _LONG_SECONDS = 60, 600
-# The optimal policy counts as finishing if a cut leaves it at most this share of its value.
-_UNFINISHED_SHARE = 0.01
+# A limit gets a warning if it takes this share of the optimum: as a deadline, and otherwise.
+_UNFINISHED_SHARE, _UNSEEN_SHARE = 0.01, 0.5
 
 
 def choose_learners(
@@ -45,16 +48,23 @@ def choose_learners(
 
 
 def _warn_of_a_short_limit(problem: Problem, settings: Settings) -> None:
-    if limit := settings.limit(problem.objective):
+    limit, optimum = settings.limit(problem.objective), problem.optimum
+    if not limit or not cut_matters(problem.objective.discount, limit):
+        return
+    if problem.limit_is_deadline:
         within = problem.product.initial.mean(problem.cut_rule(limit).benchmark)
-        if problem.optimum - within > _UNFINISHED_SHARE * abs(problem.optimum) + ROUNDING:
-            warnings.warn(
-                f"in episodes of {limit:,} steps the optimal policy earns only {within:.4g} of its "
-                f"value {problem.optimum:.4g}. Regret is measured against that, so a hastier "
-                "policy can have a negative regret; raise the episode limit",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+        share = _UNFINISHED_SHARE
+        effect = "Regret is measured against that, so a hastier policy can have a negative regret"
+    else:
+        within = problem.credited_score(problem.policy, limit, np.zeros_like(problem.values))
+        share, effect = _UNSEEN_SHARE, "A learner may never find the rest"
+    if optimum - within > share * abs(optimum) + ROUNDING:
+        warnings.warn(
+            f"in episodes of {limit:,} steps the optimal policy earns only {within:.4g} of its "
+            f"value {optimum:.4g}. {effect}; raise the episode limit",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 class _SlowRuns:

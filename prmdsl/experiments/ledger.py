@@ -78,8 +78,7 @@ class EpisodeLedger(Ledger):
         discount = problem.objective.discount
         self._splitter = EpisodeSplitter(transitions, problem.product, discount, length)
         self._remaining, self._weight = None, discount**length
-        # The states in which episodes were cut since the last settling.
-        self._cut_in: list[Ints] = []
+        self._lost_after_cuts = 0.0
         is_limited = not problem.objective.horizon and cut_matters(discount, length)
         if is_limited and not problem.limit_is_deadline:
             self._remaining = RemainingLoss(
@@ -88,14 +87,14 @@ class EpisodeLedger(Ledger):
 
     @property
     def regret(self) -> float:
-        return self._regret
+        return self._regret + self._lost_after_cuts
 
     def settle(self) -> None:
-        if self._remaining and self._cut_in:
-            visits = np.bincount(self._row, self.counts, self._problem.product.rewards.size)
-            loss = self._remaining.by_state(visits)[np.concatenate(self._cut_in)]
-            self._regret += self._weight * float(loss.sum())
-            self._cut_in = []
+        if self._remaining:
+            self._lost_after_cuts = self._weight * self._remaining.total(self._visits)
+
+    def _visits(self) -> Floats:
+        return np.bincount(self._row, self.counts, self._problem.product.rewards.size).astype(float)
 
     def enter(self, taken: Ints, counts: Ints, rewards: Floats) -> None:
         problem, gap_regret = self._problem, self.gap_regret
@@ -110,8 +109,8 @@ class EpisodeLedger(Ledger):
             return
         cut_in = last[~problem.product.terminal[last]]
         self.cut_episodes += len(cut_in)
-        if self._remaining and len(cut_in):
-            self._cut_in.append(cut_in)
+        if self._remaining:
+            self._remaining.add(cut_in)
         if isinstance(problem.objective, TotalReward):
             # Stalling has no gap, so what a cut forfeits is charged as in the regret.
             gaps, forfeited = self._gaps[taken], problem.values[last].clip(min=0)

@@ -256,6 +256,9 @@ def _is_still_exploring(run: LearningResult) -> bool:
     has_gaps = run.gap_regret_curve is not None and run.discount == 1
     curve = cast(Floats, run.gap_regret_curve) if has_gaps else run.regret_curve
     loss = (curve[-1] - curve[start]) / (count[-1] - count[start])
+    cut_steps = (run.cut_episodes or 0) * (run.episode_limit or 0)
+    if cut_steps > run.steps / 2 and run.policy_score is not None:
+        loss = max(loss, run.optimum - run.policy_score)  # Short episodes can outnumber those.
     return bool(loss > scale / 2 > 0 and run.best_guess_score > run.optimum - scale / 100)
 
 

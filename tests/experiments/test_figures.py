@@ -166,6 +166,30 @@ def test_a_cut_policy_with_random_moves_and_actions_loses_its_value():
     assert_mean(increments(result), result.value - prmdsl.policy_value(model, "random"))
 
 
+def test_a_random_policy_that_waited_until_the_cut_is_not_taken_to_wait_for_ever():
+    class Dither(Follower):
+        def __init__(self, structure, rng):
+            self.rng, self.time = rng, 0
+
+        def act(self, q, o):
+            return int(self.rng.random() < 0.5)
+
+    model = prmdsl.loads("""
+        observations start, rare, over
+        actions wait, leave
+        transitions {
+          start on any -> 0.05: rare | else: over
+          on wait -> stay
+          on leave -> over
+        }
+        reward -1 if rare and wait else 0
+        terminal over
+        discount 0.9999
+    """)
+    result = prmdsl.learn(model, Dither, episodes=4000, episode_limit=3)
+    assert result.regret_per_episode == pytest.approx(0.05, abs=0.02)
+
+
 def test_a_policy_that_is_cut_on_new_ground_goes_on_losing_as_before():
     model = prmdsl.loads("""
         observations x: 0..50
@@ -258,6 +282,12 @@ def test_the_table_offers_only_what_ranks_and_warns_of_cuts():
     # Every episode is cut here, but only when the discount has left nothing of it.
     discounted = repr(prmdsl.compare(load("forest"), "q-learning", episodes=5))
     assert "gap" not in discounted.lower()
+
+
+def test_a_discounted_reward_beyond_the_limit_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="earns only 0 .* may never find the rest"):
+        prmdsl.compare(load("office/errand"), "q-learning", 4, episode_limit=5)
+    prmdsl.compare(load("office/errand"), "q-learning", 4, episode_limit=50)  # A warning fails.
 
 
 def test_a_baseline_that_never_saw_a_reward_gets_a_hint():
