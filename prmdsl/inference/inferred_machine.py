@@ -160,8 +160,10 @@ def infer(traces: Any, states: int | None = None, seed: int = 0) -> InferredMach
     baseline = _log_likelihood(encoded, memoryless(alphabet, tokens[:cut]), None, cut)
     fit = refitted(tokens, timed, most - terminal)
     if not (fit and fit.is_exact):
-        plain = search.extend(tokens, trained)
-        fit = min(plain, fit or plain, key=lambda one: one.cost)
+        rival = search.extend(tokens, trained)
+        if fit:  # The last steps may call for quite another clock.
+            rival = with_clock(alphabet, tokens, rival, kept.labels, most - terminal)
+        fit = min(rival, fit or rival, key=lambda one: one.cost)
     counts = Fitter(alphabet, tokens, fit.clock).converged(fit.counts)
     machine = machine_of(encoded, counts, kept.labels, fit.clock, guess_start=False)
     counts, clock = machine.counts(alphabet), machine.clock
