@@ -35,13 +35,12 @@ def _heading_for(world: SeenWorld, is_event: Mask, is_goal: Mask) -> Ints:
     """A policy that soon takes one of the goal's transitions. With no goal, it avoids events."""
     matrix, (observations, actions) = world.transitions, world.available.shape
     row, kept = owners(matrix.indptr), np.where(is_goal, 0, 1 - _TOLL * is_event)
-    prize = np.bincount(
-        row, matrix.data * is_goal if is_goal.any() else matrix.data * (kept - 1), matrix.shape[0]
-    )
+    paid = is_goal if is_goal.any() else kept - 1
+    prize = np.bincount(row, matrix.data * paid, matrix.shape[0]).astype(float)
     going = sparse.csr_array((matrix.data * kept, matrix.indices, matrix.indptr), matrix.shape)
-    ends = np.bincount(row, matrix.data * (1 - kept), matrix.shape[0])
+    ends = sparse.csr_array(np.bincount(row, matrix.data * (1 - kept), matrix.shape[0])[:, None])
     last = sparse.csr_array((actions, observations + 1))
-    matrix = sparse.csr_array(sparse.vstack([sparse.hstack([going, ends[:, None]]), last]))
+    matrix = sparse.csr_array(sparse.vstack([sparse.hstack([going, ends]), last]))
     matrix.eliminate_zeros()
     available = np.pad(world.available, ((0, 1), (0, 0)))
     rewards, states = np.pad(prize, (0, actions)).reshape(-1, actions), np.arange(observations + 1)

@@ -173,4 +173,5 @@ def sampled_visits(chain: sparse.csr_array, start: Floats, discount: float) -> F
         runs += _WALKERS - int(goes_on.sum())
     # If hardly a run has ended, the walkers saw only the start of theirs.
     steps = path.size / (runs - _WALKERS) if runs > 2 * _WALKERS else 1 / (1 - discount)
-    return np.bincount(path.ravel(), minlength=len(start)) * float(start.sum() * steps / path.size)
+    counts = np.bincount(path.ravel(), minlength=len(start))
+    return np.asarray(counts * (start.sum() * steps / path.size), float)

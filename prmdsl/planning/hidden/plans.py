@@ -73,10 +73,13 @@ def best_plan(
     size, count, each = part.states, len(part.owner), np.arange(states)[:, None]
     by_input = world.transitions.data, world.input, world.transitions.indptr
     inputs = sparse.csr_array(by_input, (world.available.size, machine.inputs))[rows]
-    rewards, ending = np.zeros((states, count)), np.tile(part.ending, (states, 1))
-    rewards[:, : len(rows)] = world.rewards.ravel()[rows] + (inputs @ machine.rewards[:states].T).T
-    ending[:, : len(rows)] = np.maximum(ending[:, : len(rows)], 1 - discount)
-    rewards, ending = rewards.ravel(), ending.ravel()
+    table = np.zeros((states, count))
+    table[:, : len(rows)] = world.rewards.ravel()[rows] + (inputs @ machine.rewards[:states].T).T
+    is_step = np.arange(count) < len(rows)
+    rewards, ending = (
+        table.ravel(),
+        np.tile(np.maximum(part.ending, (1 - discount) * is_step), states),
+    )
 
     arrival, outcome = members(
         machine.starts, (each * machine.inputs + keys // observations).ravel()

@@ -20,7 +20,7 @@ from prmdsl.numerics.beliefs.interpolation import nearest
 from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, arrivals
 from prmdsl.planning.hidden.improvement import grown, settled, shrunk
 from prmdsl.planning.hidden.plans import best_plan
-from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
+from prmdsl.planning.hidden.policy_graph import Evaluator, Graph, node_size
 from prmdsl.support.arrays import EPSILON, Floats, Ints
 
 _WORK_OF_A_ROUND = 15_000
@@ -29,6 +29,7 @@ _LEAST_NEW_POINTS, _GROWTH = 20, 0.25
 _LEAST_PRIORITY, _CHEAP_WORLD = 1e-2, 3000
 # All the posteriors are spread anew each time that the grid has grown by this factor.
 _RESPREAD = 1.15
+# What a round's visits still count in the next, and the most tries at a smaller controller.
 _FADING, _SHRINKINGS = 0.8, 5
 # The most nodes to add at once, and the most transitions that they may bring.
 _NEW_NODES, _NEW_TRANSITIONS = 60, 300_000
@@ -56,10 +57,7 @@ class PointBased:
     ) -> None:
         self._on, self._discount = Evaluator(world, machine, discount, passing), discount
         self.grid, self._most_nodes = BeliefGrid(machine), most_nodes
-        node = (
-            world.transitions.nnz * len(machine.target) / machine.inputs / world.available.shape[1]
-        )
-        self._new_nodes = int(np.clip(_NEW_TRANSITIONS / max(node, 1), 4, _NEW_NODES))
+        self._new_nodes = int(np.clip(_NEW_TRANSITIONS / node_size(world, machine), 4, _NEW_NODES))
         self._gap, self._work, self._all_spread = 0.0, 0, 0
         # Whether the grid gains little, or nothing, and how many starts in a row did not help.
         self._is_slow, self._is_stalled, self._failures = False, False, 0

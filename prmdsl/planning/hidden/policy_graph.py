@@ -22,6 +22,12 @@ from prmdsl.support.arrays import Floats, Ints, any_in_row
 _OVERHEAD = 3000
 
 
+def node_size(world: SeenWorld, machine: HiddenMachine) -> float:
+    """About how many transitions a node has."""
+    pairs = world.transitions.nnz * len(machine.target)
+    return max(pairs / machine.inputs / world.available.shape[1], 1)
+
+
 class Graph(NamedTuple):
     """`actions` is by (node, o). `links` is by `node * signals + signal`, and then the start.
 

@@ -20,6 +20,7 @@ from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT
 from prmdsl.planning.hidden.lifting import lifted
 from prmdsl.planning.hidden.limits import MOST_BELIEFS, NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.point_based import PointBased
+from prmdsl.planning.hidden.policy_graph import node_size
 from prmdsl.support.arrays import Floats, Ints
 from prmdsl.support.errors import ConvergenceError
 
@@ -52,10 +53,7 @@ class RoughSearch:
             objective.discount * (1 - 1 / (objective.horizon or math.inf)), LARGEST_DISCOUNT
         )
         self._unit = 1.0 if objective.episodic else 1 - discount
-        node = (
-            world.transitions.nnz * len(machine.target) / machine.inputs / world.available.shape[1]
-        )
-        self.most_nodes = int(np.clip(room / max(node, 1), _LEAST_NODES, _MOST_NODES))
+        self.most_nodes = int(np.clip(room / node_size(world, machine), _LEAST_NODES, _MOST_NODES))
         passing = machine.signals_of(machine.quiet_inputs)
         with unwatched():
             self.small = small = Abstraction.of(world, machine, discount)
