@@ -16,7 +16,17 @@ from prmdsl.numerics.graph_passes import (
     without_self_loops,
 )
 from prmdsl.numerics.graphs import reaching
-from prmdsl.support.arrays import EPSILON, Array, Floats, Ints, Mask, owners, unsigned
+from prmdsl.support.arrays import (
+    EPSILON,
+    Array,
+    Floats,
+    Ints,
+    Mask,
+    members,
+    owners,
+    starts_of,
+    unsigned,
+)
 from prmdsl.support.cores import in_blocks
 
 if TYPE_CHECKING:
@@ -224,8 +234,18 @@ class Choices:
 
     def generator(self, policy: Ints, leak: Floats | float = 0.0) -> sparse.csr_array:
         """`leak + I - P` under a policy."""
-        diagonal = sparse.diags_array(self.outflow[policy] + leak)
-        return sparse.csr_array(diagonal - self.transitions[policy])
+        # Assembled here, since SciPy's arithmetic takes longer than the LU of a small model.
+        matrix, count = self.transitions, len(policy)
+        row, entry = members(matrix.indptr, policy)
+        starts = starts_of(row, count) + np.arange(count + 1)
+        data, column = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+        data[starts[:-1]], column[starts[:-1]] = self.outflow[policy] + leak, np.arange(count)
+        place = np.arange(len(entry)) + row + 1
+        data[place], column[place] = -matrix.data[entry], matrix.indices[entry]
+        result = sparse.csr_array((data, column, starts.astype(np.int32)), (count, count))
+        result.sort_indices()
+        result.eliminate_zeros()
+        return result
 
     @functools.cached_property
     def _backward(self) -> sparse.csr_array:
