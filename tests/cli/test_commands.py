@@ -251,7 +251,7 @@ def test_a_missing_extra_gives_its_install_line(monkeypatch):
 
 
 def test_two_cold_starts_at_once_fill_a_cache_that_mends_itself(tmp_path):
-    arguments = "learn", str(DOOR), "-a", "q-learning", "--steps", "10000", "--json"
+    arguments = "learn", str(DOOR), "-a", "q-learning", "--steps", "1000000", "--json"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     processes = [
