@@ -68,13 +68,13 @@ def ours(model, gap=GAP):
     """The relative gap and the seconds. A quick solve is timed again, now that all is compiled."""
     for _ in range(2):
         found, seconds = timed(lambda: prmdsl.solve(model, hidden=True, gap=gap))
-        if seconds > 6:
+        if seconds > 3:
             break
     return width(*(found.gain_bounds or found.value_bounds)), seconds
 
 
 def show(gap):
-    return "exact" if gap < 2e-9 else f"{gap:.1e}"
+    return "exact" if gap < 2e-9 else "infinite" if gap > 1e6 else f"{gap:.1e}"
 
 
 def storm_side(text, is_upper, results):
@@ -245,8 +245,9 @@ def large_models():
         "4 mines with noisy yields, with a discount of 0.99": on_floor(mines, "discount 0.99"),
         "A battery that may drain in any step": on_floor(battery),
         "A random machine, with a discount of 0.99": on_floor(random_machine(0), "discount 0.99"),
+        "The same, with the average reward": on_floor(random_machine(0)),
         "Another, with a discount of 0.999": on_floor(random_machine(1), "discount 0.999"),
-        "Another, with the average reward": on_floor(random_machine(2)),
+        "Another, with the average reward and a dead end": on_floor(random_machine(2)),
     }
     yield "`warehouse`, 16 scans", prmdsl.load(MODELS / "warehouse.prm", {"N": 32, "K": 16})
     for name, text in texts.items():

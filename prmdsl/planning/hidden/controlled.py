@@ -146,14 +146,16 @@ def _visits(product: Product, objective: Objective, policy: Deterministic) -> Fl
     return visits
 
 
-def suits_lu(chain: sparse.csr_array) -> bool:
+def suits_lu(chain: sparse.csr_array, most: int = _LU_STATES) -> bool:
     """A state that no other leads to adds nothing to the factors."""
-    return len(sorted_distinct(chain.indices[chain.indices != owners(chain.indptr)])) <= _LU_STATES
+    return len(sorted_distinct(chain.indices[chain.indices != owners(chain.indptr)])) <= most
 
 
-def visits_of(chain: sparse.csr_array, start: Floats, discount: float) -> Floats:
-    """The discounted number of visits to each state: exact if that is cheap, or else sampled."""
-    if suits_lu(chain):
+def visits_of(
+    chain: sparse.csr_array, start: Floats, discount: float, most: int = _LU_STATES
+) -> Floats:
+    """The discounted number of visits to each state: exact for up to `most`, or else sampled."""
+    if suits_lu(chain, most):
         forward = sparse.eye_array(len(start), format="csr") - discount * chain.T
         return factorise(sparse.csr_array(forward), refine=False)(start).clip(min=0)
     return sampled_visits(chain, start, discount)

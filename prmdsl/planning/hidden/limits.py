@@ -7,7 +7,7 @@ MOST_TRANSITIONS, MOST_BELIEFS = 12_000_000, 20_000
 NO_ROOM = "more beliefs would pass the cap on memory"
 STALLED = "the search found no further belief or controller that narrows them"
 # Work is counted in transitions, each of which takes about a microsecond.
-MOST_WORK = 60_000_000
+MOST_WORK = 45_000_000
 # Below this amount, a search goes on towards the exact answer.
 _LITTLE_WORK = 500_000
 # It gives up once it has done this much, if the last three quarters took little off the gap.

@@ -17,6 +17,8 @@ from prmdsl.support.arrays import Floats, Ints, Mask, any_in_row, members
 _ROUGH = 1e-9
 # A probability that is missing by more than rounding.
 _LACKING = 1e-9
+# Mixtures join beliefs as in a random graph, whose LU soon fills in.
+_LU_STATES = 4000
 
 
 class Plan(NamedTuple):
@@ -118,7 +120,7 @@ def best_plan(
     staying = sparse.diags_array((1 - choices.outflow[found.policy]).clip(min=0))
     chain = sparse.csr_array((matrix[found.policy] + staying) / discount)
     reached, visits = np.sort(search(chain, np.flatnonzero(first))[0]), np.zeros(len(first))
-    visits[reached] = visits_of(chain[reached][:, reached], first[reached], discount)
+    visits[reached] = visits_of(chain[reached][:, reached], first[reached], discount, _LU_STATES)
     met = visits[state * size + observations + arrival] * probability * ~ends
     flows = np.bincount(
         state * machine.signals + machine.signal[outcome], met, states * machine.signals

@@ -18,7 +18,7 @@ import numpy as np
 from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
 from prmdsl.numerics.beliefs.interpolation import nearest
 from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, arrivals
-from prmdsl.planning.hidden.improvement import grown, settled, shrunk
+from prmdsl.planning.hidden.improvement import grown, relinked, settled, shrunk
 from prmdsl.planning.hidden.plans import best_plan
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph, node_size
 from prmdsl.support.arrays import EPSILON, Floats, Ints
@@ -30,7 +30,7 @@ _LEAST_PRIORITY, _CHEAP_WORLD = 1e-2, 3000
 # All the posteriors are spread anew each time that the grid has grown by this factor.
 _RESPREAD = 1.15
 # What a round's visits still count in the next, and the most tries at a smaller controller.
-_FADING, _SHRINKINGS = 0.8, 5
+_FADING, _SHRINKINGS = 0.8, 6
 # The most nodes to add at once, and the most transitions that they may bring.
 _NEW_NODES, _NEW_TRANSITIONS = 60, 300_000
 # The points that are offered for each of them.
@@ -98,9 +98,10 @@ class PointBased:
         graph, on = self.best.reachable_part(), self._at(self._discount)
         price = (graph.value - least) / graph.nodes
         for _ in range(_SHRINKINGS if price > 0 else 0):
-            if (smaller := shrunk(on, graph, price)).value < least:
-                break
-            graph, price = smaller, 2 * price
+            smaller = shrunk(on, graph, price)
+            if smaller.value < least:
+                smaller = relinked(on, smaller)
+            graph, price = (smaller, 2 * price) if smaller.value >= least else (graph, price / 3)
         return graph
 
     def _solve(self) -> None:
