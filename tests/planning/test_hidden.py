@@ -15,7 +15,8 @@ from prmdsl.model.signals import Signals, seen_world
 from prmdsl.numerics.beliefs.interpolation import entropies, mixtures
 from prmdsl.numerics.beliefs.process import join
 from prmdsl.numerics.progress import DISPLAY
-from prmdsl.planning.hidden import limits, search
+from prmdsl.planning.hidden import search
+from prmdsl.planning.hidden.budget import Budget
 from prmdsl.planning.hidden.controlled import as_product
 from prmdsl.planning.hidden.rough_search import RoughSearch
 from prmdsl.planning.methods import solve_product
@@ -263,7 +264,7 @@ def test_sweeps_bound_the_product_that_they_do_not_build(lines):
     inputs, machine = signals.process(signals.alphabet())
     world = seen_world(model.world, inputs)
     rough = RoughSearch(world, machine, objective, np.zeros((0, 17 * 17), int), 10**6)
-    assert rough.run(0.02, limits.Budget()) == ""
+    assert rough.run(0.02, Budget()) == ""
     built = solve_product(as_product(join(world, rough.grid.machine())), objective)[1].value
     assert built <= rough.high <= built + 0.02 * abs(built)
 
@@ -278,7 +279,7 @@ def test_an_abstraction_of_the_world_keeps_the_bounds_under_a_horizon(monkeypatc
 
 def test_at_the_cap_it_gives_the_bounds_so_far(monkeypatch):
     best, shown = prmdsl.solve(load("door"), hidden=True).gain, []
-    monkeypatch.setattr(limits, "MOST_TRANSITIONS", 30)
+    monkeypatch.setattr(search, "MOST_TRANSITIONS", 30)
     monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
     token = DISPLAY.set(lambda: contextlib.nullcontext(shown.append))
     with pytest.warns(UserWarning, match="only proven to be at most .* cap on memory"):

@@ -13,12 +13,12 @@ from scipy import sparse
 from prmdsl.language.ir.objectives import Objective
 from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory, SeenWorld
-from prmdsl.numerics.beliefs.sweeps import Sweeps
+from prmdsl.numerics.beliefs.product_sweeps import Sweeps
 from prmdsl.numerics.progress import report_gap, unwatched
 from prmdsl.planning.hidden.abstraction import Abstraction
+from prmdsl.planning.hidden.budget import MOST_BELIEFS, NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT
 from prmdsl.planning.hidden.lifting import lifted
-from prmdsl.planning.hidden.limits import MOST_BELIEFS, NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.point_based import PointBased
 from prmdsl.planning.hidden.policy_graph import node_size
 from prmdsl.support.arrays import Floats, Ints

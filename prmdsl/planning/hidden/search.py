@@ -34,7 +34,14 @@ from prmdsl.numerics.beliefs.process import (
 from prmdsl.numerics.penalties import ordinary_scale
 from prmdsl.numerics.progress import report_gap, unwatched
 from prmdsl.numerics.total_reward import DivergenceError
-from prmdsl.planning.hidden import limits
+from prmdsl.planning.hidden.budget import (
+    MOST_BELIEFS,
+    MOST_TRANSITIONS,
+    MOST_WORK,
+    NO_ROOM,
+    STALLED,
+    Budget,
+)
 from prmdsl.planning.hidden.controlled import (
     Controlled,
     Earnings,
@@ -42,7 +49,6 @@ from prmdsl.planning.hidden.controlled import (
     controlled,
     restarting_in_traps,
 )
-from prmdsl.planning.hidden.limits import MOST_BELIEFS, MOST_WORK, NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.rough_search import RoughSearch
 from prmdsl.planning.methods import solve_product
 from prmdsl.planning.precision import Estimate
@@ -172,7 +178,7 @@ class Search:
 
     def _search_roughly(self, gap: float) -> bool:
         """Returns whether that settled the matter. If not, it leaves a grid for the rounds."""
-        world, machine, room = self._world, self._machine, limits.MOST_TRANSITIONS
+        world, machine, room = self._world, self._machine, MOST_TRANSITIONS
         # It pairs every belief with every observation.
         if len(machine.target) * world.transitions.nnz > room * machine.inputs / 4:
             return False
@@ -203,7 +209,7 @@ class Search:
     def _refine(self, runs: list[tuple[Controlled, Ints]]) -> str:
         """Returns why there is to be no further round, if there is not."""
         grid, size = self._grid, max(runs[0][0].joint.transitions.nnz, 1)
-        fitting = min(MOST_BELIEFS, int(_FULL * limits.MOST_TRANSITIONS * len(grid) / size))
+        fitting = min(MOST_BELIEFS, int(_FULL * MOST_TRANSITIONS * len(grid) / size))
         if fitting < 1.1 * len(grid):
             return NO_ROOM
         flows: Floats = np.sum(
@@ -219,7 +225,7 @@ class Search:
         objective, grid, world = self._objective, self._grid, self._world
         # The sure beliefs make a product about as large as the model's own, which did fit.
         is_first = not self._best and len(grid) <= self._machine.states + 1
-        room, before = math.inf if is_first else limits.MOST_TRANSITIONS, grid.work
+        room, before = math.inf if is_first else MOST_TRANSITIONS, grid.work
         if len(grid) * world.available.size > 4 * room:
             raise TooLargeError
         joint = join(world, grid.machine(), most_transitions=room)
