@@ -1,4 +1,4 @@
-"""The learners for a hidden machine, against their targets. It prints the manual's tables.
+"""Measures the learners for a hidden machine. It prints the manual's tables.
 
     python benchmarks/hidden_learning.py [PART]... [--runs N] [--jobs J]
 
@@ -31,13 +31,12 @@ sys.path.append(str(HERE.parent))
 from tests.support.hidden_tasks import ENDINGS, random_task
 
 HIDDEN = "belief-prm", "infer-prm"
-# The steps for each model, and the share of the optimum that the median best guess should earn.
-TARGETS = {
-    "two_rooms": (20_000, 0.99),
-    "office/errand": (20_000, 0.99),
-    "laundry": (100_000, 0.97),
-    "office/patrol": (100_000, 0.97),
-    "office/deliver": (100_000, 0.97),
+STEPS = {
+    "two_rooms": 20_000,
+    "office/errand": 20_000,
+    "laundry": 100_000,
+    "office/patrol": 100_000,
+    "office/deliver": 100_000,
 }
 
 
@@ -96,13 +95,11 @@ def regret(pool, runs):
 
 
 def infer(pool, runs):
-    print_header(
-        "Model", "Steps", "Target", "Best guess, median", "Worst", "CPU seconds, median", "Most"
-    )
-    for name, (steps, target) in TARGETS.items():
+    print_header("Model", "Steps", "Best guess, median", "Worst", "CPU seconds, median", "Most")
+    for name, steps in STEPS.items():
         results, seconds = runs_of(pool, name, "infer-prm", steps, runs)
         shares = list(map(guess_share, results))
-        figures = f"{target:.0%}", f"{np.median(shares):.1%}", f"{min(shares):.1%}"
+        figures = f"{np.median(shares):.1%}", f"{min(shares):.1%}"
         print_row(
             f"`{name}`", f"{steps:,}", *figures, f"{np.median(seconds):.1f}", f"{max(seconds):.1f}"
         )
@@ -110,7 +107,7 @@ def infer(pool, runs):
 
 def long(pool, runs):
     print_header("Model", "Learner", "Regret at 1e5", "At 5e5", "At 1e6", "Late loss", "Worst")
-    for name in [*TARGETS, "gold_mine"]:
+    for name in [*STEPS, "gold_mine"]:
         for learner in ("infer-prm", "ucrl-prm-kl"):
             results, _ = runs_of(pool, name, learner, 10**6, runs)
             curves = [np.interp([1e5, 5e5, 1e6], r.checkpoints, r.regret_curve) for r in results]
