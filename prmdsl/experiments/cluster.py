@@ -117,7 +117,9 @@ def _events(
         if isinstance(item, Advanced | Compiling):
             yield item
         elif pending.pop(item, None):
-            yield (outcome := item.result())
+            # The worker that holds the result may be lost before it is fetched.
+            outcome = yield from monitor.wait_for(item.result, _CHECK_EVERY_SECONDS)
+            yield outcome
             if isinstance(outcome, Failed):
                 doomed = [f for f, t in pending.items() if t.algorithm == outcome.task.algorithm]
                 for future in doomed:

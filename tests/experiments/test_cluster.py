@@ -9,7 +9,7 @@ import threading
 from pathlib import Path
 
 import dask
-import distributed  # noqa: F401  # It fills in the defaults of `dask.config`.
+import distributed
 import pytest
 
 from prmdsl.experiments import cluster_monitor
@@ -114,8 +114,17 @@ def test_a_cluster_that_falls_apart(cluster, tmp_path, monkeypatch):
     other.wait()
 
     monkeypatch.setattr(cluster_monitor, "_SECONDS_WITHOUT_WORKERS", 1)
-    once(has_runs("two"), second.kill)
-    assert "has no workers" in invoke(*endless, "--out", "two", code=1).stderr
+    real_result = distributed.Future.result
+
+    def kill_and_then_fetch(future):
+        """The worst moment to lose the last worker: it holds a result that counts as done."""
+        second.kill()
+        second.wait()
+        return real_result(future)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(distributed.Future, "result", kill_and_then_fetch)
+        assert "has no workers" in invoke(*endless, code=1).stderr
 
     monkeypatch.setattr(cluster_monitor, "_SECONDS_WITHOUT_WORKERS", 60)
     monkeypatch.setattr(cluster_monitor, "_ANSWER_SECONDS", 3)
