@@ -17,13 +17,14 @@ from prmdsl.model.knowledge.labelling import LARGEST_TABLE, hidden_structure_of
 from prmdsl.model.knowledge.structure import Knowledge, Structure
 from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic, Policy
-from prmdsl.model.signals import Signals, seen_world
+from prmdsl.model.signals import process_for
 from prmdsl.planning.finite_horizon import gaps_by_step
 from prmdsl.planning.hidden.best_controller import DEFAULT_GAP
-from prmdsl.planning.hidden.controlled import controlled
+from prmdsl.planning.hidden.evaluation import return_of_steps, small_product
 from prmdsl.planning.solution import optimum_text
 from prmdsl.planning.solving import (
     checked_gap,
+    evaluate_controller,
     evaluate_policy,
     slow_policy_warning,
     solve,
@@ -74,23 +75,22 @@ class Problem:
         """Whether a cut episode loses the rewards to come. See `cuts`."""
         return self.objective.discount == 1 or not self.has_gaps
 
-    def _as_policy(self, policy: Policy | Controller) -> tuple[Product, Policy]:
-        """A controller is a policy on the product of the model and its memory."""
-        if not isinstance(policy, Controller):
-            return self.product, policy
-        inputs, machine = Signals(self.world, self.machine).process(policy.alphabet)
-        run = controlled(seen_world(self.world, inputs), machine, policy)
-        return run.product, run.policy
-
     def score(self, policy: Policy | Controller) -> float:
         """Its gain or its value."""
-        product, policy = self._as_policy(policy)
-        return evaluate_policy(product, self.objective, policy)
+        if isinstance(policy, Controller):
+            return evaluate_controller(self.world, self.machine, self.objective, policy)
+        return evaluate_policy(self.product, self.objective, policy)
 
     def credited_score(self, policy: Policy | Controller, length: int, credit: Floats) -> float:
-        product, policy = self._as_policy(policy)
-        credit = credit[self.structure.state_of[product.machine_state, product.observation]]
-        return credited_return(product, policy, length, credit, self.objective.discount)
+        discount, state_of = self.objective.discount, self.structure.state_of
+        if not isinstance(policy, Controller):
+            return credited_return(self.product, policy, length, credit, discount)
+        process = process_for(self.world, self.machine, policy.alphabet)
+        if run := small_product(*process, policy):
+            credit = credit[state_of[run.joint.machine_state, run.joint.observation]]
+            return credited_return(run.product, run.policy, length, credit, discount)
+        last = np.where(state_of >= 0, credit[state_of], 0) / discount**length
+        return return_of_steps(*process, policy, length, discount, last)
 
     def _against_controller(self, hidden: Hidden, rule: CutRule, length: int) -> CutRule:
         """The benchmark is the same at every start that has a step, as the agent cannot see it."""

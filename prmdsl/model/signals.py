@@ -152,6 +152,14 @@ class Signals:
         )
 
 
+def process_for(
+    world: World, machine: Machine, alphabet: Alphabet
+) -> tuple[SeenWorld, HiddenMachine]:
+    """The model as a controller with this alphabet meets it."""
+    inputs, hidden = Signals(world, machine).process(alphabet)
+    return seen_world(world, inputs), hidden
+
+
 def seen_world(world: World, input: Ints) -> SeenWorld:
     matrix = world.transitions
     paid = matrix.data * (world.rewards.means if world.rewards else 0)

@@ -9,9 +9,10 @@ import numpy as np
 from prmdsl.formats.machine_graph import Edge
 from prmdsl.model.controller import Controller
 from prmdsl.model.model import Model
+from prmdsl.model.signals import process_for
 from prmdsl.pictures.diagram import Graph
 from prmdsl.pictures.maps import Places
-from prmdsl.planning.hidden.controlled import run_of
+from prmdsl.planning.hidden.controlled import controlled
 from prmdsl.support.arrays import Ints, Mask, owners
 
 _CAPTION = (
@@ -72,7 +73,8 @@ def _with_actions(model: Model, title: str, actions: Ints, visited: Mask) -> str
 def drawn_controller(
     model: Model, controller: Controller, step: int, has_map: bool
 ) -> DrawnController:
-    joint, observations = run_of(model, controller).joint, len(model.world.states)
+    process = process_for(model.world, model.machine, controller.alphabet)
+    joint, observations = controlled(*process, controller).joint, len(model.world.states)
     memory, observation = np.divmod(np.arange(controller.states * observations), observations)
     policy = controller.policy_at(memory, observation)
     actions = policy.at(min(step, policy.horizon - 1), np.arange(len(memory)))

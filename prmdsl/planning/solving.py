@@ -6,7 +6,7 @@ import warnings
 from numbers import Real
 from typing import Literal, TypeAlias, overload
 
-from prmdsl.compiler.transition_tables import Product
+from prmdsl.compiler.transition_tables import Machine, Product, World
 from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.controller import Controller
 from prmdsl.model.controller_files import checked_controller
@@ -19,9 +19,10 @@ from prmdsl.model.policies import (
     load_policy,
     uniform_policy,
 )
+from prmdsl.model.signals import process_for
 from prmdsl.numerics.progress import watched
 from prmdsl.planning.hidden.best_controller import DEFAULT_GAP, HiddenSolution, solve_hidden
-from prmdsl.planning.hidden.controlled import run_of
+from prmdsl.planning.hidden.evaluation import value_of
 from prmdsl.planning.methods import evaluate, solve_model
 from prmdsl.planning.solution import Solution
 from prmdsl.support.errors import ConvergenceError, InputError
@@ -123,6 +124,15 @@ def evaluate_policy(product: Product, objective: Objective, policy: Policy) -> f
     return watched(lambda: evaluate(product, objective, policy))
 
 
+def evaluate_controller(
+    world: World, machine: Machine, objective: Objective, controller: Controller, epsilon: float = 0
+) -> float:
+    """With the probability `epsilon`, a step takes a random action instead."""
+    seen, hidden = process_for(world, machine, controller.alphabet)
+    seen = seen.with_random_actions(epsilon) if epsilon else seen
+    return watched(lambda: value_of(seen, hidden, controller, objective))
+
+
 def _measured(model: Model, policy: PolicyLike, measure: str) -> float:
     objective = model.program.objective
     if objective.measure != measure:
@@ -131,8 +141,7 @@ def _measured(model: Model, policy: PolicyLike, measure: str) -> float:
         )
     resolved = resolve_any_policy(model, policy)
     if isinstance(resolved, Controller):
-        run = run_of(model, resolved)
-        return evaluate_policy(run.product, objective, run.policy)
+        return evaluate_controller(model.world, model.machine, objective, resolved)
     return evaluate_policy(model.product, objective, resolved)
 
 

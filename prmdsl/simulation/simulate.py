@@ -18,10 +18,10 @@ from prmdsl.model.policies import is_stochastic, uniform_policy
 from prmdsl.model.step_policy import StepPolicy
 from prmdsl.planning.chains import under
 from prmdsl.planning.hidden.best_controller import HiddenSolution
-from prmdsl.planning.hidden.controlled import run_of
 from prmdsl.planning.solution import Solution
 from prmdsl.planning.solving import (
     PolicyLike,
+    evaluate_controller,
     evaluate_policy,
     resolve_any_policy,
     resolve_hidden_policy,
@@ -81,9 +81,7 @@ def _start(
     """
     objective, product, (rng, reward_rng) = model.program.objective, model.product, rngs
     if isinstance(policy, Controller):
-        run = run_of(model, policy, every_action=epsilon > 0)
-        evaluated = _with_random_actions(run.product, epsilon) if epsilon else run.product
-        exact = evaluate_policy(evaluated, objective, run.policy)
+        exact = evaluate_controller(model.world, model.machine, objective, policy, epsilon)
         return ControllerWalker(model, transitions, length, policy, epsilon, rngs).walk, exact
     if epsilon and not isinstance(policy, StepPolicy):
         policy, epsilon = _exploring(product, policy, epsilon), 0.0

@@ -16,10 +16,10 @@ from prmdsl.numerics.beliefs.interpolation import entropies, mixtures
 from prmdsl.numerics.beliefs.process import join
 from prmdsl.numerics.progress import DISPLAY
 from prmdsl.planning.hidden import search
-from prmdsl.planning.hidden.budget import Budget
 from prmdsl.planning.hidden.controlled import as_product
-from prmdsl.planning.hidden.rough_search import RoughSearch
-from prmdsl.planning.methods import solve_product
+from prmdsl.planning.hidden.observed import Observed
+from prmdsl.planning.hidden.upper_bound import UpperBound
+from prmdsl.planning.methods import solve_model, solve_product
 from tests.support.hidden_models import random_machine, random_model, random_tables
 from tests.support.models import invoke, invoke_json, load, path_of
 
@@ -256,6 +256,7 @@ def test_pick_ups_in_a_large_world_are_each_tried_the_best_number_of_times():
         ("stage == 3 on home -> stage = 0 reward 1", "}"),
         ("stage == 3 on home -> stage = 0 reward 1", "}", "reward -0.0002 * y", "discount 0.995"),
         ("terminal stage == 4", "stage == 3 on home -> stage = 4", "}", "reward -1 - x / 16"),
+        ("stage == 3 on home -> stage = 0 reward 1", "}", "horizon 90"),
     ],
 )
 def test_sweeps_bound_the_product_that_they_do_not_build(lines):
@@ -263,10 +264,12 @@ def test_sweeps_bound_the_product_that_they_do_not_build(lines):
     signals, objective = Signals(model.world, model.machine), model.program.objective
     inputs, machine = signals.process(signals.alphabet())
     world = seen_world(model.world, inputs)
-    rough = RoughSearch(world, machine, objective, np.zeros((0, 17 * 17), int), 10**6)
-    assert rough.run(0.02, Budget()) == ""
-    built = solve_product(as_product(join(world, rough.grid.machine())), objective)[1].value
-    assert built <= rough.high <= built + 0.02 * abs(built)
+    upper = UpperBound(world, machine, objective, Observed(model.product, *solve_model(model)))
+    for _ in range(3):
+        assert upper.refine(-math.inf, 1000)
+    upper.prove(0.002 * abs(upper.estimate))
+    built = solve_product(as_product(join(world, upper.grid.machine())), objective)[1].value
+    assert built <= upper.high <= built + 0.02 * abs(built)
 
 
 def test_an_abstraction_of_the_world_keeps_the_bounds_under_a_horizon(monkeypatch):

@@ -16,7 +16,10 @@ from prmdsl.support.arrays import Floats, Ints, Mask, owners
 
 # A posterior is not worth a point if its mixture gives away less than this many nats.
 _LEAST_INFORMATION = 1e-13
-_LIKELY, _MUCH_DOUBT = 0.9, 0.01
+# The beliefs that follow a new point: the fewest chains and their greatest length, the entropy at
+# which one ends, and the share of the highest priority.
+_LEAST_WIDTH, _MOST_DEPTH, _LITTLE_DOUBT, _LEAST_PRIORITY = 4, 100, 1e-3, 1e-3
+_WORK_OF_A_LEVEL = 1000
 # Where values cannot tell mixtures apart, entropy does.
 _TIE_BREAK = 1e-4
 _PIVOTS_FOR_A_TRANSITION = 300
@@ -53,12 +56,13 @@ class BeliefGrid:
     def points(self) -> sparse.csr_array:
         return self._set.points
 
-    def first(self, count: int) -> "BeliefGrid":
-        """With no more than these points, but for the sure beliefs and the start."""
-        if count >= len(self):
+    def only(self, points: Ints) -> "BeliefGrid":
+        """With these points, the sure beliefs and the start."""
+        kept = np.union1d(points, np.append(np.arange(self.filter.machine.states), self.start))
+        if len(kept) == len(self):
             return self
-        grid = BeliefGrid(self.filter.machine, self.points[:count])
-        grid.values = None if self.values is None else self.values[: len(grid)]
+        grid = BeliefGrid(self.filter.machine, self.points[kept])
+        grid.values = None if self.values is None else self.values[kept[kept < len(self.values)]]
         return grid
 
     def add(self, beliefs: sparse.csr_array, kept: Mask | None = None) -> None:
@@ -182,34 +186,40 @@ class BeliefGrid:
     def rounded(self, beliefs: sparse.csr_array) -> Ints:
         return nearest(beliefs, self.points, self.mixtures(beliefs))
 
-    def given_away(self) -> Floats:
+    def _given_away(self) -> Floats:
         """The information that spreading each posterior brings, in nats."""
         nats = entropies(self.posteriors.beliefs) - self.weights @ entropies(self.points)
         return np.where(nats < _LEAST_INFORMATION, 0, nats)
 
-    def refine(self, priority: Floats, most: int, least: int, kept: Mask | None = None) -> bool:
-        """Adds the posteriors of the highest priority, and returns whether there were any.
+    def refine(self, flows: Floats, most: int, respread: bool = True, depth: int = 1) -> int:
+        """Adds up to `most` points. Returns how many posteriors were worth one.
 
-        If they are far fewer than `least`, those after the same signal again make up for that.
+        `flows` tells how often runs meet each (point, signal). The posteriors that they meet most,
+        and whose mixtures give away most, come first. Each brings about `depth` beliefs that follow
+        it, or more if that leaves room. Unless `respread`, the others keep their mixtures.
         """
-        after, before = self.posteriors, len(self)
-        best = np.argsort(-priority, kind="stable")[:most]
+        after = self.posteriors
+        met = flows[after.prior, after.signal]
+        priority = met * self._given_away()
+        best = np.argsort(-priority, kind="stable")[: max(most // depth, min(most, _LEAST_WIDTH))]
         best = best[priority[best] > 0]
-        found = [after.beliefs[best]]
-        if 0 < len(best) <= least // 4:
-            found += self._repeats(found[0], after.signal[best], least // len(best) - 1)
-        self.add(sparse.vstack(found, format="csr"), kept)
-        return len(self) > before
-
-    def _repeats(
-        self, beliefs: sparse.csr_array, signal: Ints, times: int
-    ) -> list[sparse.csr_array]:
-        """As long as the signal is likely, and leaves much in doubt."""
-        found: list[sparse.csr_array] = []
-        while len(found) < times and len(signal):
-            after = self.filter.posteriors(beliefs)
-            is_likely = (after.signal == signal[after.prior]) & (after.probability > _LIKELY)
-            rows = np.flatnonzero(is_likely & (entropies(after.beliefs) > _MUCH_DOUBT))
-            beliefs, signal = after.beliefs[rows], after.signal[rows]
-            found.append(beliefs)
-        return found
+        found, weights = [after.beliefs[best]], priority[best]
+        shares = flows.copy()
+        shares[:, self.filter.machine.signals_of(self.filter.machine.quiet_inputs)] = 0
+        shares /= shares.sum(axis=1, keepdims=True).clip(min=1e-300)
+        busy = np.flatnonzero(shares.any(axis=1))
+        points, shares = self.points[busy], shares[busy]
+        while len(weights) and (len(found) + 1) * len(best) <= most and len(found) < _MOST_DEPTH:
+            # A new belief is taken to go on as the nearest point does.
+            later, like = self.filter.posteriors(found[-1]), nearest(found[-1], points)
+            weights = weights[later.prior] * shares[like[later.prior], later.signal]
+            weights *= (self._set.find(later.beliefs) < 0) & (
+                entropies(later.beliefs) > _LITTLE_DOUBT
+            )
+            rows = np.argsort(-weights, kind="stable")[: len(best)]
+            rows = rows[weights[rows] > _LEAST_PRIORITY * priority.max()]
+            found.append(later.beliefs[rows])
+            weights = weights[rows]
+            self.work += _WORK_OF_A_LEVEL + len(like) * points.nnz // 500
+        self.add(sparse.vstack(found, format="csr"), None if respread else met == 0)
+        return int(np.count_nonzero(priority))

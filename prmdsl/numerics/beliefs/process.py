@@ -41,6 +41,27 @@ class SeenWorld(NamedTuple):
     available: Mask
     start: Floats
 
+    def with_random_actions(self, epsilon: float) -> "SeenWorld":
+        """With that probability, a random available action replaces the chosen one."""
+        matrix, actions = self.transitions, self.available.shape[1]
+        rows, counts = np.flatnonzero(self.available), self.available.sum(axis=1).clip(min=1)
+        choice, entry = members(matrix.indptr[::actions], rows // actions)
+        row = rows[choice]
+        shares = epsilon / counts[row // actions] + (1 - epsilon) * (
+            owners(matrix.indptr)[entry] == row
+        )
+        entries = (
+            shares * matrix.data[entry],
+            matrix.indices[entry],
+            starts_of(row, matrix.shape[0]),
+        )
+        mean = (self.rewards * self.available).sum(axis=1) / counts
+        return self._replace(
+            transitions=sparse.csr_array(entries, matrix.shape),
+            input=self.input[entry],
+            rewards=((1 - epsilon) * self.rewards + epsilon * mean[:, None]) * self.available,
+        )
+
 
 class HiddenMachine(NamedTuple):
     """Row `q * inputs + input` has the outcomes from `starts[row]` up to `starts[row + 1]`.
@@ -86,6 +107,14 @@ class HiddenMachine(NamedTuple):
         """By input, the mean reward of some state that can meet it."""
         meets = np.diff(self.starts).reshape(self.rewards.shape) * ~self.terminal[:, None] > 0
         return np.asarray(self.rewards[meets.argmax(axis=0), np.arange(self.inputs)])
+
+    def inputs_that_keep(self, following: Ints) -> Mask:
+        """The quiet ones on which each state of a memory stays too."""
+        changes = (following != np.arange(len(following))[:, None]).any(axis=0)
+        input = owners(self.starts) % self.inputs
+        return np.asarray(
+            self.quiet_inputs & (np.bincount(input, changes[self.signal], self.inputs) == 0)
+        )
 
     def signals_of(self, inputs: Mask) -> Ints:
         return sorted_distinct(self.signal[inputs[owners(self.starts) % self.inputs]])
@@ -144,6 +173,15 @@ def steps_of(world: SeenWorld, machine: HiddenMachine, state: Ints, row: Ints) -
         next_q,
         next_o,
         weight[step] * machine.probability[outcome],
+    )
+
+
+def background_input(world: SeenWorld, machine: HiddenMachine) -> int | None:
+    """The silent input of most transitions, if that changes beliefs, as a draining battery does."""
+    counts = np.bincount(world.input, minlength=machine.inputs) * machine.silent_inputs
+    input = int(counts.argmax())
+    return (
+        input if 2 * counts[input] > len(world.input) and not machine.quiet_inputs[input] else None
     )
 
 

@@ -1,162 +1,175 @@
-"""An upper bound for the product of a large world and a machine, which is never built.
+"""Value iteration on the product of a world and a machine, which is never built.
 
-Take values V with `r + discount * P V - V <= c` for every state and action. Then no gain is above
-c, and no discounted value is above `V + c / (1 - discount)`. If c is negative, no total is above V.
-
-Gauss-Seidel sweeps raise V from below until that holds. Most steps leave the machine alone, so each
-of its states is a small problem on the world's own matrix, and needs one number for each
-observation. A machine of beliefs may so have many thousands of states.
+Each state of the machine needs one number for each observation, so a machine of beliefs may have
+tens of thousands of states. They all share the world's matrix. A block of them is therefore backed
+up at once, in inner loops that the compiler turns into vector instructions.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld
+from prmdsl.numerics.beliefs.process import HiddenMachine
+from prmdsl.numerics.beliefs.world_choices import Rows, WorldChoices, aligned_zeros, indices
 from prmdsl.numerics.graph_passes import compiled_if
 from prmdsl.numerics.progress import heartbeat
-from prmdsl.support.arrays import EPSILON, Array, Floats, Ints, Mask, owners, starts_of
+from prmdsl.support.arrays import EPSILON, Array, Floats, Ints
+from prmdsl.support.cores import in_blocks
 
-# In one pass, for one state of the machine. Those of one call, which Ctrl-C has to wait for.
-_MOST_SWEEPS, _STATES_AT_ONCE = 200, 256
+# The most states in a block. A power of two would make its rows clash in the cache.
+_BLOCK = 40
+# The most values in a block.
+_BLOCK_VALUES = 2**18
+# What a microsecond does for one state: the transitions that it sweeps, or the values it copies.
+_SWEPT, _COPIED, _CALL = 7000, 450, 25
 
 
-class _Rows(NamedTuple):
-    starts: Array
-    column: Array
-    probability: Floats
+class _Block(NamedTuple):
+    """The last axis is the state's place in the block, but `exits` is by arrival."""
 
-
-class _World(NamedTuple):
-    """A `quiet` step leads to an observation, and any other to an arrival.
-
-    `rewards` is by row, and -inf if that is not available. `exits` and `fixed` are scratch, for
-    what an arrival is worth, and a row but for its quiet steps.
-    """
-
-    quiet: _Rows
-    events: _Rows
-    rewards: Floats
-    goes_on: Mask
-    arrival_input: Ints
-    arrival_observation: Ints
+    values: Floats
+    backed_up: Floats
+    policy: Array
+    total: Floats
     exits: Floats
-    fixed: Floats
 
 
-def _raise(
-    world: _World,
-    machine: _Rows,
-    paid: Floats,
-    states: Ints,
-    numbers: Floats,
-    values: Floats,
-    policy: Array,
-) -> int:
-    """Raises each value that is too low by more than a tolerance. Returns the sweeps that did."""
-    discount, cost, tolerance = numbers[0], numbers[1], numbers[2]
-    quiet, events, observations = world.quiet, world.events, values.shape[1]
-    actions, inputs, raising = len(world.rewards) // observations, paid.shape[1], 0
-    exits, fixed = world.exits, world.fixed
-    for state in states:
-        own = values[state]
-        for arrival in range(len(exits)):
-            input, o = world.arrival_input[arrival], world.arrival_observation[arrival]
-            later, row = own[o], state * inputs + input
-            for entry in range(machine.starts[row], machine.starts[row + 1]):
-                later += machine.probability[entry] * (values[machine.column[entry], o] - own[o])
-            exits[arrival] = paid[state, input] + discount * later
-        for row in range(len(fixed)):
-            total = world.rewards[row] - cost
-            for entry in range(events.starts[row], events.starts[row + 1]):
-                total += events.probability[entry] * exits[events.column[entry]]
-            fixed[row] = total
-        for sweep in range(_MOST_SWEEPS):
-            has_raised = False
+class _Task(NamedTuple):
+    """`policy` is empty unless it is wanted. With no `sweeps` it takes one Jacobi step."""
+
+    paid: Floats
+    later: Floats
+    now: Floats
+    policy: Array
+    cost: float
+    sweeps: int
+
+
+def _back_up(
+    world: WorldChoices, machine: Rows, task: _Task, states: Array, blocks: Array, block: _Block
+) -> None:
+    steps, later, total, exits = world.steps, task.later, block.total, block.exits
+    observations, inputs = later.shape[1], task.paid.shape[1]
+    results = block.values if task.sweeps else block.backed_up
+    for number in range(len(blocks) - 1):
+        first, width = blocks[number], np.uint32(blocks[number + 1] - blocks[number])
+        for lane in range(width):
+            state = states[first + lane]
+            own = later[state]
+            for o in range(observations):
+                block.values[o, lane] = own[o]
+            for input in range(inputs):
+                start, stop = world.first_arrival[input], world.first_arrival[input + 1]
+                row, staying = state * inputs + input, 1.0
+                for arrival in range(start, stop):
+                    exits[arrival] = 0.0
+                for entry in range(machine.starts[row], machine.starts[row + 1]):
+                    other, weight = later[machine.column[entry]], machine.probability[entry]
+                    staying -= weight
+                    for arrival in range(start, stop):
+                        exits[arrival] += weight * other[world.arrival_observation[arrival]]
+                for arrival in range(start, stop):
+                    after = exits[arrival] + staying * own[world.arrival_observation[arrival]]
+                    after = task.paid[state, input] + world.discount * after
+                    block.values[observations + arrival, lane] = after
+        for sweep in range(max(task.sweeps, 1)):
             for place in range(observations):
-                o = observations - 1 - place if sweep % 2 else place
-                if not world.goes_on[o]:
+                o = np.uint32(observations - 1 - place if sweep % 2 else place)
+                if world.first_choice[o] == world.first_choice[o + 1]:
                     continue
-                best, chosen = -np.inf, 0
-                for action in range(actions):
-                    row, total = o * actions + action, 0.0
-                    for entry in range(quiet.starts[row], quiet.starts[row + 1]):
-                        total += quiet.probability[entry] * own[quiet.column[entry]]
-                    total = fixed[row] + discount * total
-                    if total > best:
-                        best, chosen = total, action
-                policy[state, o] = chosen
-                if best > own[o] + tolerance:
-                    own[o], has_raised = best, True
-            if not has_raised:
-                break
-            raising += 1
-    return raising
+                best, chosen = block.backed_up[o], block.policy[o]
+                for lane in range(width):
+                    best[lane] = -np.inf
+                for choice in range(world.first_choice[o], world.first_choice[o + 1]):
+                    reward, action = world.rewards[choice] - task.cost, world.action[choice]
+                    for lane in range(width):
+                        total[lane] = reward
+                    for entry in range(steps.starts[choice], steps.starts[choice + 1]):
+                        values, weight = block.values[steps.column[entry]], steps.probability[entry]
+                        for lane in range(width):
+                            total[lane] += weight * values[lane]
+                    if len(task.policy):
+                        for lane in range(width):
+                            chosen[lane] = action if total[lane] > best[lane] else chosen[lane]
+                    for lane in range(width):
+                        best[lane] = max(best[lane], total[lane])
+                if task.sweeps:
+                    values = block.values[o]
+                    for lane in range(width):
+                        values[lane] = best[lane]
+        for lane in range(width):
+            state = states[first + lane]
+            for o in range(observations):
+                task.now[state, o] = results[o, lane]
+            if len(task.policy):
+                for o in range(observations):
+                    task.policy[state, o] = block.policy[o, lane]
 
 
 class Sweeps:
-    """`values` and the greedy `policy` are by (state, o). The values are raised in place.
+    """Values and policies are by (state, o). Terminal values must be 0, and stay so.
 
-    On a `quiet` input every state of the machine must stay, and pay the `usual` reward of it.
+    States are swept by rising `rank`, and within it from the last. `work` is in microseconds.
     """
 
     def __init__(
-        self, world: SeenWorld, machine: HiddenMachine, quiet: Mask, usual: Floats, values: Floats
+        self, world: WorldChoices, machine: HiddenMachine, rank: Ints | None = None
     ) -> None:
-        matrix, self._machine = world.transitions, machine
-        row, is_quiet, observations = owners(matrix.indptr), quiet[world.input], matrix.shape[1]
+        self._world, self._paid, self.work = world, np.ascontiguousarray(machine.rewards), 0.0
+        self._machine = Rows(indices(machine.starts), indices(machine.target), machine.probability)
+        self._width = width = int(np.clip(_BLOCK_VALUES // world.columns, 4, _BLOCK))
+        self._scratch: dict[int, _Block] = {}
+        states = np.flatnonzero(~machine.terminal)[::-1]
+        rank = np.zeros(len(states), np.int64) if rank is None else rank[states]
+        order = np.argsort(rank, kind="stable")
+        place = np.arange(len(states)) - rank[order].searchsorted(rank[order])
+        self._states = indices(states[order])
+        self._blocks = indices(np.append(np.flatnonzero(place % width == 0), len(states)))
+        self._no_policy, self._kernel = self.empty_policy(0), compiled_if(True, _back_up)
 
-        def rows(kept: Mask, column: Ints) -> _Rows:
-            starts = starts_of(row[kept], matrix.shape[0])
-            return _Rows(starts.astype(np.uint64), column.astype(np.uint32), matrix.data[kept])
+    def empty_policy(self, *shape: int) -> Array:
+        """With a last axis for the observation."""
+        kind = np.min_scalar_type(self._world.action.max(initial=0))
+        return np.zeros((*shape, len(self._world.first_choice) - 1), kind)
 
-        keys = (world.input.astype(np.int64) * observations + matrix.indices)[~is_quiet]
-        keys, arrival = np.unique(keys, return_inverse=True)
-        paid = np.bincount(row, matrix.data * usual[world.input] * is_quiet, matrix.shape[0])
-        self._world = _World(
-            rows(is_quiet, matrix.indices[is_quiet]),
-            rows(~is_quiet, arrival),
-            np.where(world.available.ravel(), world.rewards.ravel() + paid, -np.inf),
-            np.asarray(world.available.any(axis=1)),
-            *np.divmod(keys, observations),
-            np.zeros(len(keys)),
-            np.zeros(matrix.shape[0]),
-        )
-        values[machine.terminal], values[:, ~self._world.goes_on] = 0, 0
-        self.values, self.policy = values, np.zeros(values.shape, np.int32)
-        starts, target = machine.starts.astype(np.uint64), machine.target.astype(np.uint32)
-        self._outcomes = _Rows(starts, target, machine.probability)
-        self._terms = int(np.diff(matrix.indptr).max() + np.diff(machine.starts).max() + 10)
+    def sweep(self, values: Floats, sweeps: int, cost: float = 0.0) -> None:
+        """One Gauss-Seidel pass over the states, with so many `sweeps` of the world for each."""
+        self._run(_Task(self._paid, values, values, self._no_policy, float(cost), sweeps))
 
-    @property
-    def rounding(self) -> float:
-        """A bound on the rounding error of one residual."""
-        rewards = self._world.rewards[np.isfinite(self._world.rewards)]
-        size = sum(max(x.max(), -x.min()) for x in (self.values, self._machine.rewards, rewards))
-        return float(4 * EPSILON * self._terms * size)
+    def back_up(
+        self, later: Floats, now: Floats, policy: Array | None = None, cost: float = 0.0
+    ) -> None:
+        """One step of value iteration, which pays a further `cost`."""
+        policy = self._no_policy if policy is None else policy
+        self._run(_Task(self._paid, later, now, policy, float(cost), 0))
 
-    def raise_once(self, states: Ints, discount: float, cost: float, tolerance: float) -> int:
-        """Solves the problem of each of these states in turn. Returns the sweeps that raised."""
+    def rounding(self, values: Floats) -> float:
+        """A bound on the rounding error of one such step."""
+        terms = sum(int(np.diff(x.starts).max()) for x in (self._world.steps, self._machine)) + 10
+        size = sum(max(x.max(), -x.min()) for x in (values, self._paid, self._world.rewards))
+        return float(4 * EPSILON * terms * size)
+
+    def _on_blocks(self, first: int, stop: int, task: _Task) -> None:
+        world, width, observations = self._world, self._width, task.later.shape[1]
+        if first not in self._scratch:
+            self._scratch[first] = _Block(
+                aligned_zeros(world.columns, width),
+                aligned_zeros(observations, width),
+                np.zeros((observations, width), np.uint32),
+                aligned_zeros(1, width)[0],
+                np.zeros(len(world.arrival_observation)),
+            )
+        blocks = self._blocks[first : stop + 1]
+        self._kernel(world, self._machine, task, self._states, blocks, self._scratch[first])
+
+    def _run(self, task: _Task) -> None:
         heartbeat()
-        machine, numbers = self._machine, np.array([discount, cost, tolerance])
-        fixed = self._world, self._outcomes, np.ascontiguousarray(machine.rewards)
-        states = states[~machine.terminal[states]]
-        return compiled_if(True, _raise)(*fixed, states, numbers, self.values, self.policy)
-
-    def settle(self, discount: float, cost: float, tolerance: float, sweeps: int) -> bool:
-        """Returns whether every residual is now at most `cost + tolerance`, but for rounding.
-
-        It gives up after about so many `sweeps` for each state of the machine.
-        """
-        # A later belief mostly follows an earlier one, so its values are needed first.
-        states = np.arange(self._machine.states)[::-1]
-        parts, left = (
-            np.array_split(states, 1 + len(states) // _STATES_AT_ONCE),
-            sweeps * len(states),
-        )
-        while left > 0:
-            raising = sum(self.raise_once(part, discount, cost, tolerance) for part in parts)
-            if not raising:
-                return True
-            left -= raising + 2 * len(states)
-        return False
+        world, count = self._world, len(self._blocks) - 1
+        if task.sweeps:
+            self._on_blocks(0, count, task)
+        else:
+            in_blocks(self._on_blocks, count, task.later.size, task)
+        # A narrow block takes almost as long as a full one.
+        states = (len(self._states) + (len(self._blocks) - 1) * _BLOCK) / 2
+        swept = len(world.steps.column) * max(task.sweeps, 1) * (2 if len(task.policy) else 1)
+        self.work += _CALL + states * swept / _SWEPT + len(self._states) * world.columns / _COPIED

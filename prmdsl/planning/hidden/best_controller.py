@@ -16,7 +16,8 @@ from prmdsl.model.step_policy import StepPolicy
 from prmdsl.numerics.beliefs.bayes import BayesFilter
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory
 from prmdsl.planning.hidden.budget import MOST_WORK
-from prmdsl.planning.hidden.search import Observed, Search
+from prmdsl.planning.hidden.observed import Observed
+from prmdsl.planning.hidden.search import Search
 from prmdsl.planning.methods import solve_model
 from prmdsl.planning.precision import Estimate, supported_digits
 from prmdsl.planning.solution import Solution

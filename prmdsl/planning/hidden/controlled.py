@@ -1,9 +1,7 @@
 """The product of a model and a controller, in which the controller is an ordinary policy."""
 
-import contextlib
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,24 +10,17 @@ from scipy import sparse
 from prmdsl.compiler.transition_tables import Initial, Product
 from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.controller import Controller
-from prmdsl.model.model import Model
 from prmdsl.model.policies import Deterministic
-from prmdsl.model.signals import Signals, seen_world
 from prmdsl.model.step_policy import StepPolicy
 from prmdsl.numerics.beliefs.process import HiddenMachine, Joint, Memory, SeenWorld, join
 from prmdsl.numerics.graphs import closed_classes, state_graph
-from prmdsl.numerics.linear.lu import factorise
-from prmdsl.numerics.total_reward import DivergenceError
+from prmdsl.numerics.linear.lu import factorise_chain
 from prmdsl.planning.chains import induced_chain
-from prmdsl.planning.methods import evaluate, solve_product
-from prmdsl.support.arrays import Floats, Ints, any_in_row, owners, sorted_distinct
-from prmdsl.support.errors import ConvergenceError
+from prmdsl.support.arrays import Floats, Ints, any_in_row
 
 # A discount this near 1 makes the places where a run is stuck stand out among its visits.
 LARGEST_DISCOUNT = 1 - 1e-7
 _LU_STATES, _MOST_STEPS, _WALKERS = 20_000, 3000, 500
-# What backward induction may lose to rounding, as a share of the value.
-_ROUNDING = 1e-10
 
 
 def as_product(joint: Joint) -> Product:
@@ -45,18 +36,6 @@ def as_product(joint: Joint) -> Product:
     )
 
 
-class Earnings(NamedTuple):
-    """A controller's gain or value, a proven lower bound on that, and its mean number of steps."""
-
-    exact: float
-    low: float
-    steps: float | None = None
-
-    def beats(self, other: "Earnings") -> bool:
-        """By more than rounding, since a later controller is mostly a larger one."""
-        return self.low - _ROUNDING * abs(self.low) > other.low
-
-
 class Controlled(NamedTuple):
     joint: Joint
     policy: Deterministic
@@ -64,21 +43,6 @@ class Controlled(NamedTuple):
     @property
     def product(self) -> Product:
         return as_product(self.joint)
-
-    def earnings(self, objective: Objective) -> Earnings:
-        """The product must have no other actions. It is -inf where it has no measurable limit."""
-        if isinstance(self.policy, StepPolicy):
-            value = evaluate(self.product, objective, self.policy)
-            return Earnings(value, value - _ROUNDING * abs(value))
-        with contextlib.suppress(DivergenceError, ConvergenceError):
-            product = self.product
-            never_ends = objective.may_diverge and not product.terminal.any()
-            if never_ends and not math.isfinite(evaluate(product, objective, self.policy)):
-                return Earnings(-math.inf, -math.inf)  # The solver needs a state that is not lost.
-            solution, estimate = solve_product(product, objective)
-            if not estimate.complaint:
-                return Earnings(estimate.value, estimate.bounds[0], solution.expected_steps)
-        return Earnings(-math.inf, -math.inf)
 
     def signal_flows(self, objective: Objective, memory: Ints, size: int) -> Floats:
         """About how often each signal comes in each state of a memory, as a share of all steps."""
@@ -93,13 +57,11 @@ def controlled(
     world: SeenWorld,
     machine: HiddenMachine,
     controller: Controller,
-    every_action: bool = False,
     most_transitions: float = np.inf,
 ) -> Controlled:
-    """Unless `every_action` is wanted, only those that the controller takes are available."""
+    """Only the actions that the controller takes are available."""
     taken = functools.partial(controller.actions_at, actions=world.available.shape[1])
-    allowed = None if every_action else taken
-    joint = join(world, machine, controller.memory, allowed, most_transitions)
+    joint = join(world, machine, controller.memory, taken, most_transitions)
     policy = controller.policy_at(joint.memory, joint.observation)
     return Controlled(joint, policy if policy.horizon > 1 else policy.action)
 
@@ -122,12 +84,6 @@ def restarting_in_traps(controller: Controller, run: Controlled) -> Controller |
     return dataclasses.replace(controller, memory=Memory(following, start))
 
 
-def run_of(model: Model, controller: Controller, every_action: bool = False) -> Controlled:
-    signals = Signals(model.world, model.machine)
-    inputs, machine = signals.process(controller.alphabet)
-    return controlled(seen_world(model.world, inputs), machine, controller, every_action)
-
-
 def _visits(product: Product, objective: Objective, policy: Deterministic) -> Floats:
     """The discounted number of times that each row is taken, roughly."""
     discount, actions = min(objective.discount, LARGEST_DISCOUNT), product.rewards.shape[1]
@@ -141,27 +97,16 @@ def _visits(product: Product, objective: Objective, policy: Deterministic) -> Fl
             now = discount * (now[states] @ product.transitions[rows])
         return visits
     chain = induced_chain(product, policy)
-    total = visits_of(chain.transitions, product.start_distribution[chain.state], discount)
+    matrix, start = chain.transitions, product.start_distribution[chain.state]
+    if len(start) <= _LU_STATES:
+        total = factorise_chain(discount * matrix).solve(start, "T").clip(min=0)
+    else:
+        total = _sampled_visits(matrix, start, discount)
     visits[chain.state * actions + policy[chain.state]] = total
     return visits
 
 
-def suits_lu(chain: sparse.csr_array, most: int = _LU_STATES) -> bool:
-    """A state that no other leads to adds nothing to the factors."""
-    return len(sorted_distinct(chain.indices[chain.indices != owners(chain.indptr)])) <= most
-
-
-def visits_of(
-    chain: sparse.csr_array, start: Floats, discount: float, most: int = _LU_STATES
-) -> Floats:
-    """The discounted number of visits to each state: exact for up to `most`, or else sampled."""
-    if suits_lu(chain, most):
-        forward = sparse.eye_array(len(start), format="csr") - discount * chain.T
-        return factorise(sparse.csr_array(forward), refine=False)(start).clip(min=0)
-    return sampled_visits(chain, start, discount)
-
-
-def sampled_visits(chain: sparse.csr_array, start: Floats, discount: float) -> Floats:
+def _sampled_visits(chain: sparse.csr_array, start: Floats, discount: float) -> Floats:
     """Counts the visits of some walkers, each of which starts again when its run ends."""
     rng, bounds = np.random.default_rng(0), np.append(0, chain.data.cumsum())
     starts, runs = np.flatnonzero(start), _WALKERS

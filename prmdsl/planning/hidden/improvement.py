@@ -1,201 +1,80 @@
 """Point-based policy iteration on a controller (Hansen, 1998; Ji, Parr, Li, Liao and Carin, 2007).
 
-- New nodes follow exact beliefs for as long as those are among some points, and then hand over to
-  the best old node. No belief is rounded, so they cannot count on news that will not come.
 - Each link goes to the node that is best for the runs that take it.
+- Each node takes the policy that is best for the mean belief of its runs.
 - A node is dropped if others serve its runs nearly as well.
 
-A changed link may close a loop, and then earn less than it promised. The visits of the new
-controller and the values of the old tell exactly what each change lost (Kakade and Langford, 2002),
-so the bad ones are taken back.
+A change may close a loop, and then earn less than it promised. The visits of the new controller and
+the values of the old tell exactly what each change lost (Kakade and Langford, 2002), so the bad
+ones are taken back.
 """
-
-import functools
 
 import numpy as np
 from scipy import sparse
 
-from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
-from prmdsl.numerics.beliefs.process import arrivals
-from prmdsl.planning.hidden.plans import Plan, best_plan
+from prmdsl.numerics.beliefs.process import hidden_machine
+from prmdsl.numerics.beliefs.product_sweeps import Sweeps
+from prmdsl.numerics.beliefs.world_choices import WorldChoices
+from prmdsl.planning.hidden.options import Nodes, Options
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
-from prmdsl.support.arrays import Floats, Ints, Mask
+from prmdsl.support.arrays import Array, Floats, Ints, any_in_row, owners
 
-# A link that failed is given its next best target, at first. Later tries change ever fewer links.
-_MOST_TRIES, _OTHER_TARGETS, _BOLD_TRIES = 10, 3, 6
-# They keep to new nodes, which close fewer loops, if one promises this share of the best gain.
-_WORTHWHILE = 0.01
-# New nodes look this far ahead from a link, along the same signal again. From a few links they look
-# further, for as long as that moves the belief by so much.
-_REPEATS, _MOST_REPEATS, _LONG_CHAINS, _SLOW = 3, 50, 8, 3e-3
-# As shares: of a value, of a belief, and of the worst loss.
-_ROUNDING, _DUST, _BLAMELESS = 1e-12, 1e-4, 1e-6
-# A point inherits this share of what the one before it adds.
-_INHERITED = 0.95
-_WORK_OF_GROWING = 15_000
-
-
-def _best_nodes(on: Evaluator, graph: Graph, beliefs: sparse.csr_array, input: Ints) -> Ints:
-    """For each belief, judged by the observations that its input may come with."""
-    table, best = graph.values.reshape(-1, len(on.world.start)), np.zeros(len(input), np.int64)
-    by_input = arrivals(on.world, on.machine.inputs) @ table.T
-    for each in np.unique(input).tolist():
-        rows = np.flatnonzero(input == each)
-        best[rows] = (beliefs[rows] @ by_input[each].reshape(graph.nodes, -1).T).argmax(axis=1)
-    return best
-
-
-def _with_busy_links(
-    on: Evaluator, graph: Graph, points: sparse.csr_array, most: int
-) -> tuple[BeliefGrid, Floats]:
-    """A grid with the links' mean beliefs too, and how often a link brings each (point, o)."""
-    machine, flows = on.machine, graph.arrivals.sum(axis=1)
-    flows[:-1].reshape(graph.nodes, -1)[:, on.passing] = 0
-    busy = np.argsort(-flows, kind="stable")[:most]
-    busy = busy[flows[busy] > 0]
-    taken = graph.arrivals[busy].toarray().reshape(len(busy), machine.states, len(on.world.start))
-    table = taken.sum(axis=2)
-    table[table < _DUST * table.max(axis=1, keepdims=True)] = 0
-    means = sparse.csr_array(table / table.sum(axis=1, keepdims=True))
-    grid, found, signal = BeliefGrid(machine), [points, means], busy % machine.signals
-    for repeat in range(_MOST_REPEATS):
-        after = grid.filter.posteriors(found[-1])
-        rows = np.flatnonzero(after.signal == signal[after.prior])
-        if repeat >= _REPEATS:
-            moved = abs(after.beliefs[rows] - found[-1][after.prior[rows]]).sum(axis=1)
-            rows = rows[moved > _SLOW][:_LONG_CHAINS]
-        if not len(rows):
-            break
-        found.append(after.beliefs[rows])
-        signal = after.signal[rows]
-    grid.add(sparse.vstack(found, format="csr"))
-    sources = np.zeros((len(grid), len(on.world.start)))
-    np.add.at(sources, grid.find(means), taken.sum(axis=1))
-    return grid, sources
-
-
-def _worth_nodes(on: Evaluator, graph: Graph, grid: BeliefGrid, plan: Plan, most: int) -> Ints:
-    """The points at which the plan adds most, and those that follow them.
-
-    A later point may add nothing over an old node, but that node may lead back to the same link.
-    """
-    met = np.argsort(-plan.visits.sum(axis=1), kind="stable")[: 8 * most]
-    table = graph.values.reshape(graph.nodes, on.machine.states, -1)
-    points, added = grid.points[met].toarray(), np.zeros(len(grid))
-    old = functools.reduce(np.maximum, (points @ each for each in table))
-    gains = (plan.values[met] - old - _ROUNDING * np.abs(old)).clip(min=0)
-    added[met] = (plan.visits[met] * gains).sum(axis=1)
-    flows, after = plan.flows.copy(), grid.posteriors
-    flows[:, on.passing] = 0
-    flows /= flows.sum(axis=1, keepdims=True).clip(min=1e-300)
-    exact = np.flatnonzero((grid.point_of_posterior >= 0) & (flows[after.prior, after.signal] > 0))
-    prior, point = after.prior[exact], grid.point_of_posterior[exact]
-    shares = _INHERITED * flows[prior, after.signal[exact]]
-    for _ in range(min(most, _MOST_REPEATS)):
-        np.maximum.at(added, point, shares * added[prior])
-    best = np.argsort(-added, kind="stable")[:most]
-    return best[added[best] > 0]
-
-
-def grown(on: Evaluator, graph: Graph, points: sparse.csr_array, most: int) -> Graph:
-    """With nodes for the beliefs at which they add most. No link leads to them yet."""
-    machine, (grid, sources) = on.machine, _with_busy_links(on, graph, points, 2 * most)
-    if not sources.any():
-        return graph
-    after, input = grid.posteriors, grid.filter.input_of_signal
-    successor = _best_nodes(on, graph, after.beliefs, input[after.signal])
-    # Posterior `i`, if it is not a point, ends the run in state `len(grid) + i` with a prize.
-    point, prizes = grid.point_of_posterior, np.zeros((len(successor), len(on.world.start)))
-    for each in np.unique(successor).tolist():
-        rows = np.flatnonzero(successor == each)
-        prizes[rows] = after.beliefs[rows] @ graph.values[each].reshape(machine.states, -1)
-    leaving = grid.machine(np.where(point >= 0, point, len(grid) + np.arange(len(point))))
-    plan = best_plan(on.world, leaving, machine.quiet_inputs, on.discount, sources, prizes)
-    on.work += plan.transitions // 2 + _WORK_OF_GROWING
-    if not len(new := _worth_nodes(on, graph, grid, plan, most)):
-        return graph
-    node = np.full(len(grid) + 1, -1)
-    node[new] = graph.nodes + np.arange(len(new))
-    following = node[:-1].repeat(machine.signals).reshape(len(grid), -1)
-    # After a signal that it thought impossible, it starts again from a uniform prior.
-    afresh = grid.filter.posteriors(sparse.csr_array(np.ones((1, machine.states))))
-    following[:, afresh.signal] = _best_nodes(on, graph, afresh.beliefs, input[afresh.signal])
-    exact = node[point]
-    following[after.prior, after.signal] = np.where(exact >= 0, exact, successor)
-    links = np.concatenate([graph.links[:-1], following[new].ravel(), graph.links[-1:]])
-    return on.graph(np.vstack([graph.actions, plan.policy[new]]), links)
+# In the first few tries, a link that failed gets its next best target.
+_MOST_TRIES, _OTHER_TARGETS = 8, 2
+# A share of a value that is only noise.
+_ROUNDING = 1e-12
+# In the search for a policy: the least probability of a state that is possible at all.
+_LEAST_BELIEF, _SELDOM = 1e-5, 1e-3
+# The sweeps between two looks, the most looks, and a change that is small beside a step's cost.
+_SWEEPS, _LOOKS, _SETTLED = 8, 12, 0.01
+_SCORES_FOR_WORK = 300
 
 
 def _scores(on: Evaluator, graph: Graph) -> Floats:
     """What each link would gain by leading to each node, if nothing else changed."""
-    scores = graph.arrivals @ (graph.values - graph.values.max(axis=0)).T
+    scores = graph.arrivals @ np.ascontiguousarray((graph.values - graph.values.max(axis=0)).T)
     scores -= scores[np.arange(len(scores)), graph.links][:, None]
-    scores[:-1].reshape(graph.nodes, -1, graph.nodes)[:, on.passing] = 0
+    scores[:-1].reshape(graph.size, -1, graph.size)[:, on.passing] = 0
+    on.spend((scores.size + graph.arrivals.nnz * graph.size / 10) / _SCORES_FOR_WORK)
     return np.asarray(scores)
 
 
-def _loops(graph: Graph) -> Mask:
-    """By (link, node): whether that node leads back to the link along its signal alone."""
-    following, (nodes, signals) = graph.memory.following, graph.memory.following.shape
-    loops, signal = np.zeros((len(graph.links), nodes), bool), np.arange(signals)
-    first = np.arange(nodes)[:, None]
-    node = first.repeat(signals, axis=1)
-    while not loops[node * signals + signal, first].all():
-        loops[node * signals + signal, first] = True
-        node = following[node, signal]
-    return loops
-
-
-def _tried(on: Evaluator, graph: Graph, links: Ints, allowed: float) -> tuple[Graph, Ints]:
-    """The graph with these links. If it loses more than is allowed, also the links to blame."""
-    tried, arrivals_from = on.probed(graph.actions, links)
+def _to_blame(on: Evaluator, graph: Graph, links: Ints, allowed: Floats | None = None) -> Ints:
+    """The changed links that lose, or lose more than is allowed to each."""
     changed = np.flatnonzero(links != graph.links)
+    if not len(changed):
+        return changed
+    flows = on.probed(graph._replace(links=links))[1][changed]
     change = graph.values[links[changed]] - graph.values[graph.links[changed]]
-
-    def effects(flows: sparse.csr_array) -> Floats:
-        return np.asarray(flows[changed].multiply(change).sum(axis=1))
-
-    real = effects(tried.arrivals)
-    if real.sum() >= -allowed - _ROUNDING * abs(graph.value):
-        return tried, changed[:0]
-    # One trap hides those behind it, but not from runs that start all along the old way.
-    real += effects(arrivals_from(graph.visits / graph.visits.sum()))
-    real += allowed / len(changed)
-    return tried, changed[real <= max(real.min(), _BLAMELESS * real.min())]
+    effects = flows.multiply(change).sum(axis=1)
+    return np.asarray(changed[effects < (0 if allowed is None else -allowed[changed])])
 
 
 def relinked(on: Evaluator, graph: Graph) -> Graph:
-    """It earns no less. Each failure makes the next try more cautious."""
-    scores, is_new = _scores(on, graph), graph.visits.sum(axis=1) == 0
+    """It earns no less."""
+    scores = _scores(on, graph)
     least = _ROUNDING * (graph.arrivals @ np.abs(graph.values).min(axis=0))
+    links = np.where(scores.max(axis=1) > least, scores.argmax(axis=1), graph.links)
     for attempt in range(_MOST_TRIES):
-        gains = scores.max(axis=1)
-        changed = np.flatnonzero(gains > least)
-        if not len(changed):
+        if not len(bad := _to_blame(on, graph, links)):
             break
-        if attempt >= _BOLD_TRIES:
-            count = 1 + (len(changed) >> 2 * (attempt - _BOLD_TRIES + 1))
-            changed = changed[np.argsort(-gains[changed], kind="stable")[:count]]
-        links = graph.links.copy()
-        links[changed] = scores[changed].argmax(axis=1)
-        tried, bad = _tried(on, graph, links, 0)
-        if not len(bad):
-            return tried
         scores[bad, links[bad] if attempt < _OTHER_TARGETS else slice(None)] = 0
-        if not attempt:
-            scores[_loops(graph)] = 0
-        if (
-            attempt == _OTHER_TARGETS
-            and scores[:, is_new].max(initial=0) > _WORTHWHILE * scores.max()
-        ):
-            scores[:, ~is_new] = 0
-    return graph
+        has_other = scores[bad].max(axis=1) > least[bad]
+        links[bad] = np.where(has_other, scores[bad].argmax(axis=1), graph.links[bad])
+    if (links == graph.links).all():
+        return graph
+    return _unless_worse(on.graph(graph._replace(links=links)), graph)
+
+
+def _unless_worse(new: Graph, old: Graph) -> Graph:
+    """A change that only rare runs meet shows in no digit, but may spare them a trap."""
+    return new if new.total >= old.total - 1e-7 * abs(old.total) else old
 
 
 def shrunk(on: Evaluator, graph: Graph, price: float) -> Graph:
     """Without the nodes that add less than the price."""
-    scores, links, kept = _scores(on, graph), graph.links.copy(), np.ones(graph.nodes + 1, bool)
-    owner = np.arange(len(links)) // on.machine.signals
+    scores, links, kept = _scores(on, graph), graph.links.copy(), np.ones(graph.size + 1, bool)
+    owner = np.arange(len(links)) // on.options.machine.signals
     # A link that no run takes would rather stay.
     scores[np.arange(len(links) - 1), owner[:-1]] += np.finfo(float).tiny
     for node in np.argsort(graph.visits.sum(axis=1), kind="stable")[:-1].tolist():
@@ -206,33 +85,154 @@ def shrunk(on: Evaluator, graph: Graph, price: float) -> Graph:
             links[entering] = others.argmax(axis=1)
         else:
             kept[node] = True
+    on.spend(30 * graph.size)
     # A dropped node may be needed after all. It should not bring back the others.
     lost = np.flatnonzero(~kept[links] & (links != owner))
     links[lost] = np.where(kept[:-1], scores[lost], -np.inf).argmax(axis=1)
-    for attempt in range(_MOST_TRIES):
-        if (links == graph.links).all():
+    # A link may lose a few times what was foreseen, but a rare one must not close a trap.
+    foreseen = -scores[np.arange(len(links)), links].clip(max=0)
+    share = graph.arrivals.sum(axis=1) / (graph.visits.sum() / graph.size or 1)
+    allowed = 6 * foreseen + price * share.clip(max=1)
+    for _ in range(_MOST_TRIES):
+        if not len(bad := _to_blame(on, graph, links, allowed)):
             break
-        tried, bad = _tried(on, graph, links, 2 * price * (~kept).sum())
-        if not len(bad):
-            return tried.reachable_part()
-        if not attempt:
-            is_busy = graph.arrivals.sum(axis=1) > 0
-            bad = np.append(
-                bad, np.flatnonzero(is_busy & _loops(graph)[np.arange(len(links)), links])
-            )
         links[bad] = graph.links[bad]
+    smaller = graph._replace(links=links).reachable_part()
+    if smaller.size < graph.size:
+        smaller = on.graph(smaller)
+        if smaller.value >= graph.value - 3 * price * (graph.size - smaller.size):
+            return smaller
     return graph.reachable_part()
 
 
-def settled(on: Evaluator, graph: Graph, share: float, scale: float, most_nodes: int) -> Graph:
-    """A node must add this share of the value or of the scale, or more if they are too many."""
-    for _ in range(_MOST_TRIES):
-        before, graph = graph.value, relinked(on, graph)
-        price = share * min(abs(graph.value), scale)
-        if graph.value - before <= 10 * price:
+def replanned(on: Evaluator, graph: Graph, wary: bool = False) -> Graph:
+    """It earns no less, unless it is `wary`: each node then shuns the events that it seldom meets.
+
+    The machine must not move between events.
+    """
+    options, states = on.options, on.options.machine.states
+    beliefs = graph.visits.reshape(graph.size, -1, states).sum(axis=1)
+    beliefs /= beliefs.sum(axis=1, keepdims=True).clip(min=1e-300)
+    # However unlikely a state is, a risk that costs nothing to avoid must not be taken.
+    beliefs = np.where(beliefs > 0, beliefs.clip(min=_LEAST_BELIEF), 0)
+    beliefs /= beliefs.sum(axis=1, keepdims=True).clip(min=1e-300)
+    chain = on.chain(graph.nodes, graph.links, graph.sources)
+    after = chain.after_events(graph.values)
+    prizes = _prizes(options, after, beliefs)
+    known = np.einsum("npq,nq->np", graph.values.reshape(graph.size, -1, states), beliefs)
+    if wary:
+        met = (
+            (graph.visits.ravel()[chain.states] @ chain.own_steps)
+            .reshape(*prizes.shape, -1)
+            .sum(axis=2)
+        )
+        is_rare = met < _SELDOM * met.sum(axis=1, keepdims=True)
+        prizes -= is_rare * np.abs(known).max()
+    policies = _best_policies(on, prizes, known)
+    offered = np.flatnonzero((policies != graph.nodes.policy).any(axis=1) & any_in_row(beliefs > 0))
+    if not len(offered):
+        return graph
+    both, own = graph.nodes.followed_by(options.nodes(policies[offered])), np.arange(graph.size)
+    chosen = own.copy()
+    chosen[offered] = graph.size + np.arange(len(offered))
+    if wary:
+        return on.graph(graph._replace(nodes=both.only(chosen)))
+    gains = chain.backed_up(on.discounted(both.only(chosen)), after) - graph.values
+    gains += _ROUNDING * np.abs(graph.values)
+    visits = graph.visits
+    for attempt in range(_MOST_TRIES):
+        is_bad = ((visits * gains).sum(axis=1) < 0) & (chosen != own)
+        if attempt and not is_bad.any():
             break
-    for _ in range(_MOST_TRIES):
-        graph, price = shrunk(on, graph, price), 4 * price
-        if graph.nodes <= most_nodes:
+        chosen[is_bad] = own[is_bad]
+        visits = on.probed(graph._replace(nodes=both.only(chosen)))[0]
+    return _unless_worse(on.graph(graph._replace(nodes=both.only(chosen))), graph)
+
+
+def _prizes(options: Options, after_events: Floats, beliefs: Floats) -> Floats:
+    """What each arrival is worth to each node, under its belief."""
+    later = after_events.reshape(len(beliefs), -1, beliefs.shape[1])
+    paid = options.machine.rewards[:, options.input].T
+    return np.asarray(np.einsum("naq,nq->na", paid + options.discount * later, beliefs))
+
+
+def best_links(on: Evaluator, graph: Graph, runs: Floats) -> Ints:
+    """For new nodes with these runs by (node, `arrival * Q + q`): the best old node on each signal."""
+    outcomes, signals = on.options.outcomes, on.options.machine.signals
+    table = np.ascontiguousarray((graph.values - graph.values.max(axis=0)).T)
+    # After a signal that it thought impossible, any state may have been the cause.
+    flows = (runs + 1e-30)[:, owners(outcomes.starts)] * outcomes.probability
+    link = np.add.outer(np.arange(len(runs)) * signals, outcomes.signal)
+    entries = flows.ravel(), (link.ravel(), np.tile(outcomes.target, len(runs)))
+    on.spend(flows.size * graph.size / 10 / _SCORES_FOR_WORK)
+    return np.asarray(
+        (sparse.csr_array(entries, (len(runs) * signals, len(table))) @ table).argmax(axis=1)
+    )
+
+
+def with_nodes(graph: Graph, nodes: Nodes, links: Ints, sources: Floats) -> Graph:
+    """With further nodes, to which no link leads yet. It has to be evaluated."""
+    return Graph(
+        graph.nodes.followed_by(nodes),
+        np.concatenate([graph.links[:-1], links, graph.links[-1:]]),
+        np.vstack([graph.sources, sources]),
+        graph.value,
+        np.vstack([graph.values, np.tile(graph.values.max(axis=0), (nodes.count, 1))]),
+        np.vstack([graph.visits * (1 + sources.sum() / (1 + graph.sources.sum())), sources]),
+        graph.arrivals,
+    )
+
+
+def backed_up(on: Evaluator, graph: Graph, most: int) -> Graph:
+    """With a node for each busy link: the best for its mean belief, given the old ones after it.
+
+    The machine must not move between events.
+    """
+    options, flows = on.options, graph.arrivals.sum(axis=1)
+    flows[:-1].reshape(graph.size, -1)[:, on.passing] = 0
+    busy = np.argsort(-flows, kind="stable")[:most]
+    busy, outcomes, states = busy[flows[busy] > 0], options.outcomes, options.machine.states
+    beliefs = (
+        graph.arrivals[busy].toarray().reshape(len(busy), -1, states).sum(axis=1)
+        / flows[busy, None]
+    )
+    links = best_links(on, graph, np.tile(beliefs, len(options.input)))
+    later = graph.values[links.reshape(len(busy), -1)[:, outcomes.signal], outcomes.target]
+    entries = outcomes.probability, np.arange(len(outcomes.target)), outcomes.starts
+    after = (sparse.csr_array(entries, (len(outcomes.ending), len(outcomes.target))) @ later.T).T
+    known = np.einsum(
+        "npq,nq->np", graph.values[graph.links[busy]].reshape(len(busy), -1, states), beliefs
+    )
+    nodes = options.nodes(_best_policies(on, _prizes(options, after, beliefs), known))
+    return on.graph(with_nodes(graph, nodes, links, np.zeros(nodes.rewards.shape)))
+
+
+def _best_policies(on: Evaluator, prizes: Floats, known: Floats) -> Array:
+    """For runs that end at the next event with `prizes`, and may earn `known` from the places."""
+    options, (count, arrivals) = on.options, prizes.shape
+    world, machine = options.world, options.machine
+    # Each arrival becomes an input of its own, on which the run ends. The quiet ones come after.
+    is_quiet = machine.quiet_inputs[world.input] & options.passing[world.input]
+    is_quiet &= any_in_row(world.available)[world.transitions.indices]
+    world = world._replace(input=np.where(is_quiet, arrivals + world.input, options.arrival))
+    inputs = arrivals + machine.inputs
+    usual = np.pad(machine.usual_rewards, (arrivals, 0))
+    discount = options.discount / (1 + on.ending)
+    choices = WorldChoices.of(world, np.arange(inputs) >= arrivals, usual, discount)
+    rows = np.add.outer(np.arange(count) * inputs, np.arange(arrivals)).ravel()
+    outcomes = rows, 0 * rows, np.full(len(rows), count), np.ones(len(rows))
+    is_last, paid = np.arange(count + 1) == count, np.pad(prizes, ((0, 1), (0, machine.inputs)))
+    sweeps = Sweeps(choices, hidden_machine(outcomes, paid, is_last, is_last * 1.0, 1))
+    # Sweeps raise a value much sooner than they lower it.
+    cost = np.abs(np.median(choices.rewards) - (1 - discount) * known.max(axis=1))
+    lowest = known.max(axis=1) - cost * 5 * np.sqrt(len(world.start))
+    values = np.outer(np.append(lowest, 0), any_in_row(world.available))
+    for _ in range(_LOOKS):
+        before = values.copy()
+        sweeps.sweep(values, _SWEEPS)
+        if (np.abs(values - before)[:-1].max(axis=1) <= _SETTLED * cost).all():
             break
-    return graph
+    policy = sweeps.empty_policy(count + 1)
+    sweeps.back_up(values, before, policy)
+    on.spend(sweeps.work)
+    return policy[:-1]

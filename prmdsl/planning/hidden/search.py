@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from prmdsl.compiler.transition_tables import Product
 from prmdsl.language.ir.objectives import Discounted, Objective
 from prmdsl.model.controller import Alphabet, Controller, stationary
 from prmdsl.model.policies import Deterministic
@@ -44,15 +43,14 @@ from prmdsl.planning.hidden.budget import (
 )
 from prmdsl.planning.hidden.controlled import (
     Controlled,
-    Earnings,
     as_product,
     controlled,
     restarting_in_traps,
 )
+from prmdsl.planning.hidden.evaluation import Earnings, earnings_of, earnings_on
+from prmdsl.planning.hidden.observed import Observed
 from prmdsl.planning.hidden.rough_search import RoughSearch
 from prmdsl.planning.methods import solve_product
-from prmdsl.planning.precision import Estimate
-from prmdsl.planning.solution import Solution
 from prmdsl.support.arrays import Floats, Ints, any_in_row, owners
 from prmdsl.support.errors import ConvergenceError
 
@@ -69,29 +67,11 @@ _EXACT, _NEGLIGIBLE = 1e-9, 1e-12
 # A discount this near 1 ranks controllers as the total does, and is always well defined.
 _DISCOUNT_FOR_TOTALS = 1 - 1e-6
 _MOST_REPAIRS = 8
-# The policies for this many states of the machine are offered as options.
-_OBSERVED_OPTIONS = 32
 
 
 def without_total(objective: Objective) -> Objective:
     """For a search that needs no proof, on a world where the total may have no limit."""
     return Discounted(_DISCOUNT_FOR_TOTALS) if objective.may_diverge else objective
-
-
-class Observed(NamedTuple):
-    """The product for an agent that sees the machine's state, and its optimum."""
-
-    product: Product
-    solution: Solution
-    optimum: Estimate
-
-    def losses(self, shape: tuple[int, int]) -> sparse.csr_array:
-        """What each (o, a) loses in each state of the machine."""
-        product = self.product
-        state, action = np.nonzero(product.available)
-        row = product.observation[state] * product.rewards.shape[1] + action
-        gaps = np.nan_to_num(self.solution.gaps[state, action], nan=0, posinf=1e200)
-        return sparse.csr_array((gaps, (product.machine_state[state], row)), shape)
 
 
 class _Best(NamedTuple):
@@ -122,6 +102,7 @@ class Search:
             product = as_product(join(world, machine))
             observed = Observed(product, *solve_product(product, objective))
         self.low, self.high, self.obstacle = -math.inf, observed.optimum.bounds[1], ""
+        self._observed, self._has_searched = observed, False
         self._losses = observed.losses((machine.states, world.available.size))
         self._negligible = _NEGLIGIBLE * ordinary_scale(observed.product.rewards.ravel())
         self.budget, self._moving_on = Budget(most_work), False
@@ -178,32 +159,32 @@ class Search:
 
     def _search_roughly(self, gap: float) -> bool:
         """Returns whether that settled the matter. If not, it leaves a grid for the rounds."""
-        world, machine, room = self._world, self._machine, MOST_TRANSITIONS
+        world, machine, objective = self._world, self._machine, self._objective
         # It pairs every belief with every observation.
-        if len(machine.target) * world.transitions.nnz > room * machine.inputs / 4:
+        if len(machine.target) * world.transitions.nnz > MOST_TRANSITIONS * machine.inputs:
             return False
-        states = np.flatnonzero(~machine.terminal)
-        sure = self._grid.points[states[:: 1 + len(states) // _OBSERVED_OPTIONS]]
-        rough = RoughSearch(world, machine, self._objective, self._if_revealed(sure), room)
-        budget = self.budget if rough.is_faithful else Budget(self.budget.most // 8)
-        obstacle = rough.run(gap, budget)
-        self.high, (actions, memory) = min(self.high, rough.high), rough.controller(gap)
-        with unwatched():
-            self._try(self._controller(stationary(actions.ravel()), memory), None, math.inf)
-        low, high = rough.bounds
-        if rough.is_faithful and self.low >= low - max(high - low, gap * abs(low)):
-            self.obstacle = obstacle
-            is_cheap = len(rough.grid) * world.transitions.nnz <= _CHEAP_ROUND
-            if rough.small and not is_cheap and (obstacle or self.is_within(gap)):
-                return True
-        fitting = int(_FULL * min(room, self.budget.most) / world.transitions.nnz)
-        self._grid = rough.grid.first(fitting)
-        if obstacle and not rough.small and len(actions) > _FULL * rough.most_nodes:
-            # Only rounding can make a larger controller, and it needs the nearest mixtures.
+        rough = RoughSearch(world, machine, objective, self._observed)
+        obstacle, upper = rough.run(gap, self.budget), rough.upper
+        self.high = min(self.high, upper.high)
+        for _ in range(_MOST_REPAIRS):
+            controller = self._controller(*rough.controller(gap))
             with unwatched():
-                self._round(gap)
-            self._grid, self.obstacle = BeliefGrid(machine, self._grid.points), ""
-            self.budget = Budget(self.budget.most // 4)
+                earnings = earnings_of(world, machine, controller, objective)
+                self._offer(controller, earnings, np.arange(controller.states), None)
+                value = rough.lower.value
+                if objective.horizon or earnings.low >= value - max(gap, 1e-3) * abs(value):
+                    self._has_searched = True
+                    break
+                rough.lower.repair()
+        size = world.transitions.nnz
+        is_proven = upper.high - upper.estimate <= upper.estimate - self.low
+        if self.is_within(gap) or (obstacle and is_proven):
+            self.obstacle = obstacle
+            if len(upper.grid) * size > _CHEAP_ROUND:
+                return True
+        self._grid = upper.grid.only(
+            upper.busiest(int(_FULL * min(MOST_TRANSITIONS, self.budget.most) / size))
+        )
         return False
 
     def _refine(self, runs: list[tuple[Controlled, Ints]]) -> str:
@@ -215,10 +196,9 @@ class Search:
         flows: Floats = np.sum(
             [run.signal_flows(self._objective, point, len(grid)) for run, point in runs], 0
         )
-        priority = flows[grid.posteriors.prior, grid.posteriors.signal] * np.sqrt(grid.given_away())
         most = max(_LEAST_NEW_POINTS, int(_GROWTH * (len(grid) - self._machine.states)))
         most = min(most, fitting - len(grid))
-        return "" if grid.refine(priority, most, most) else STALLED
+        return "" if grid.refine(flows, most) else STALLED
 
     def _round(self, gap: float) -> tuple[list[tuple[Controlled, Ints]], int]:
         """Updates the bounds. Returns the work, and the runs, each with the point of each state."""
@@ -243,7 +223,9 @@ class Search:
         # that rounds to the nearest point then waits for ever. So the other way is to round away
         # from the prior. The last way that helped goes first.
         for _ in range(2):
-            if (best := self._best) and (self._is_done(gap) or size > 2 * room):
+            if (best := self._best) and (
+                self._is_done(gap) or size > (_CHEAP_ROUND if self._has_searched else 2 * room)
+            ):
                 break
             with contextlib.suppress(*([TooLargeError, ConvergenceError] if best else [])):
                 memory = grid.memory(grid.heaviest_others() if self._moving_on else None)
@@ -263,17 +245,25 @@ class Search:
         objective, repairs = self._objective, _MOST_REPAIRS if self._objective.may_diverge else 0
         while True:
             run = controlled(self._world, self._machine, controller, most_transitions=room)
-            earnings = run.earnings(objective)
+            earnings = earnings_on(run.product, run.policy, objective)
             if earnings.low > -math.inf or not repairs:
                 break
             if not (repaired := restarting_in_traps(controller, run)):
                 break
             controller, repairs = repaired, repairs - 1
-        if not self._best or earnings.beats(self._best.earnings):
-            visited = run.joint.memory[any_in_row(run.joint.available)]
-            visited = np.union1d(visited, [controller.memory.start])
-            self._best, self.low = _Best(controller, earnings, visited, points), earnings.low
+        visited = run.joint.memory[any_in_row(run.joint.available)]
+        self._offer(controller, earnings, np.union1d(visited, [controller.memory.start]), points)
         return run
+
+    def _offer(
+        self,
+        controller: Controller,
+        earnings: Earnings,
+        visited: Ints,
+        points: sparse.csr_array | None,
+    ) -> None:
+        if not self._best or earnings.beats(self._best.earnings):
+            self._best, self.low = _Best(controller, earnings, visited, points), earnings.low
 
     def _if_revealed(self, beliefs: sparse.csr_array) -> Ints:
         """By (belief, o), the best action if the machine's state were about to be revealed."""

@@ -1,0 +1,35 @@
+"""The model as an agent that sees the machine's state would solve it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from prmdsl.compiler.transition_tables import Product
+from prmdsl.planning.precision import Estimate
+from prmdsl.planning.solution import Solution
+from prmdsl.support.arrays import Floats
+
+
+class Observed(NamedTuple):
+    """The product for an agent that sees the machine's state, and its optimum."""
+
+    product: Product
+    solution: Solution
+    optimum: Estimate
+
+    def losses(self, shape: tuple[int, int]) -> sparse.csr_array:
+        """What each (o, a) loses in each state of the machine."""
+        product = self.product
+        state, action = np.nonzero(product.available)
+        row = product.observation[state] * product.rewards.shape[1] + action
+        gaps = np.nan_to_num(self.solution.gaps[state, action], nan=0, posinf=1e200)
+        return sparse.csr_array((gaps, (product.machine_state[state], row)), shape)
+
+    def values_by_pair(self, states: int, observations: int) -> Floats:
+        """By (q, o). A pair that has no finite value gets the least."""
+        values = self.solution.values
+        finite = np.flatnonzero(np.isfinite(values))
+        table = np.full((states, observations), values[finite].min() if len(finite) else 0.0)
+        table[self.product.machine_state[finite], self.product.observation[finite]] = values[finite]
+        return table
