@@ -107,7 +107,8 @@ class BeliefGrid:
             return entropy
         values = self.values[:, input]
         below = self.points[: len(values)] @ values[: self.points.shape[1]] - values
-        below /= np.abs(below).max() or 1
+        # Beliefs that risk a dead end may lie so far below that the largest would hide the rest.
+        below /= np.median(np.abs(below[below != 0])) if below.any() else 1
         return np.asarray(np.pad(below, (0, len(self) - len(values))) + _TIE_BREAK * entropy)
 
     def mixtures(self, beliefs: sparse.csr_array) -> sparse.csr_array:

@@ -116,6 +116,13 @@ class HiddenMachine(NamedTuple):
             self.quiet_inputs & (np.bincount(input, changes[self.signal], self.inputs) == 0)
         )
 
+    def risks_of_entering(self, states: Mask) -> Floats:
+        """By (q, input), from outside these states."""
+        row = owners(self.starts)
+        enters = states[self.target] & ~states[row // self.inputs]
+        risks = np.bincount(row, self.probability * enters, self.rewards.size)
+        return risks.astype(float).reshape(self.rewards.shape)
+
     def signals_of(self, inputs: Mask) -> Ints:
         return sorted_distinct(self.signal[inputs[owners(self.starts) % self.inputs]])
 

@@ -8,6 +8,11 @@ from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld
 from prmdsl.numerics.graph_passes import compiled_if
 from prmdsl.support.arrays import Array, Floats, Ints, Mask, any_in_row
 
+# So many starts are drawn, and used in a circle.
+_STARTS = 5000
+# The steps that take a microsecond.
+STEPS_FOR_WORK = 12
+
 
 class Visits(NamedTuple):
     """For each step: the machine's state, the world's row, and the steps of its run before it.
@@ -29,7 +34,7 @@ class _Outcomes(NamedTuple):
 
 
 class _Draws(NamedTuple):
-    """`uniform` is by step. The rest is by run, and is used in a circle."""
+    """`uniform` is by step. The rest is by run."""
 
     uniform: Floats
     state: Ints
@@ -75,7 +80,7 @@ def sampled_visits(
     """
     rng, matrix, ends = np.random.default_rng(0), world.transitions, ~any_in_row(world.available)
     firsts = machine.start * ~machine.terminal, world.start * ~ends
-    starts = [rng.choice(len(first), len(lengths), p=first / first.sum()) for first in firsts]
+    starts = [rng.choice(len(first), _STARTS, p=first / first.sum()) for first in firsts]
     state, row, step = np.zeros((3, steps), np.int64)
     count = compiled_if(True, _walk)(
         _Outcomes(_wide(matrix.indptr), _wide(matrix.indices), matrix.data, ends),
@@ -84,7 +89,7 @@ def sampled_visits(
             _wide(machine.starts), _wide(machine.target), machine.probability, machine.terminal
         ),
         policy,
-        _Draws(rng.random(steps), starts[0], starts[1], lengths),
+        _Draws(rng.random(steps), starts[0], starts[1], np.resize(lengths, _STARTS)),
         Visits(state, row, step, 0),
     )
     return Visits(state, row, step, count)

@@ -18,7 +18,7 @@ from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.controller import Controller
 from prmdsl.model.policies import Deterministic
 from prmdsl.model.step_policy import StepPolicy
-from prmdsl.numerics.beliefs.controller_sweeps import ControllerSweeps
+from prmdsl.numerics.beliefs.controller_sweeps import Backward
 from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, TooLargeError
 from prmdsl.numerics.graphs import search
 from prmdsl.numerics.total_reward import DivergenceError
@@ -125,14 +125,14 @@ def return_of_steps(
     last: Floats | None = None,
 ) -> float:
     """A run that takes all those steps also gets the values that come `last`, by (q, o)."""
-    sweeps = ControllerSweeps(world, machine, controller.memory.following, discount)
+    backward = Backward(world, machine, controller.memory, discount)
     policy = _all_actions(controller)
     if last is not None:
-        sweeps.values[:] = last.T * any_in_row(world.available)[:, None]
+        backward.values[:] = last.T * any_in_row(world.available)[:, None]
     stretches = policy.stretches() if policy.horizon > 1 else [(0, horizon, policy.action)]
     for first, end, actions in stretches:
-        sweeps.follow(actions.reshape(controller.states, -1), end - first)
-    return sweeps.at_start(controller.memory.start)
+        backward.follow(actions.reshape(controller.states, -1), end - first)
+    return backward.value
 
 
 def _between_events(

@@ -17,7 +17,7 @@ from prmdsl.model.controller import stationary
 from prmdsl.model.step_policy import StepPolicy
 from prmdsl.numerics.beliefs.interpolation import nearest
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory, SeenWorld
-from prmdsl.numerics.graphs import search
+from prmdsl.numerics.graphs import closed_classes, search
 from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT
 from prmdsl.planning.hidden.improvement import (
     backed_up,
@@ -30,7 +30,7 @@ from prmdsl.planning.hidden.improvement import (
 from prmdsl.planning.hidden.options import Nodes, Options, side_by_side
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
 from prmdsl.planning.hidden.upper_bound import UpperBound
-from prmdsl.support.arrays import Floats, Ints, find
+from prmdsl.support.arrays import Array, Floats, Ints, Mask, find, owners
 
 # The points that the first round offers, and the factor by which they grow.
 _FIRST_POINTS, _GROWTH = 40, 1.6
@@ -42,27 +42,42 @@ _MOST_EVALUATED = 6_000_000
 _PRICE, _PROGRESS = 1e-3, 0.03
 # The mean lengths of a run under the strong discounts, in events.
 _SHORT_RUNS = (12, 40, 150, 1000)
+# A first controller that loses less than this share needs none of them.
+_SOUND = 0.2
+# It outweighs any gain, however small its probability.
+_PENALTY = 1e150
 _MOST_RELINKS, _MOST_BACKUPS, _SHRINKINGS = 5, 8, 5
 
 
 class GraphSearch:
-    """`value` is about what its controller earns. `failures` counts the last rounds with no gain."""
+    """`value` is about what its controller earns. `failures` counts the last rounds with no gain.
 
-    def __init__(self, world: SeenWorld, machine: HiddenMachine, objective: Objective) -> None:
-        discount = min(objective.discount, LARGEST_DISCOUNT)
+    A discount would let it take a tiny risk in each step, which in the long run loses everything.
+    So some of the machine's states may be `forbidden`.
+    """
+
+    def __init__(
+        self,
+        world: SeenWorld,
+        machine: HiddenMachine,
+        objective: Objective,
+        forbidden: Mask,
+        most_nodes: int = _MOST_NODES,
+    ) -> None:
+        discount, self.forbidden = min(objective.discount, LARGEST_DISCOUNT), forbidden
         self._unit = 1.0 if objective.episodic else 1 - discount
-        self._options = options = Options.for_a_search(world, machine, discount)
-        self._on = Evaluator(options)
-        limits = [_MOST_STATES / options.size, np.sqrt(_MOST_SCORES / machine.signals)]
-        self._most_nodes = int(np.clip(min(limits), _LEAST_NODES, _MOST_NODES))
+        rewards = machine.rewards - _PENALTY * machine.risks_of_entering(forbidden)
+        self._options = options = Options.for_a_search(
+            world, machine._replace(rewards=rewards), discount
+        )
+        self._on = Evaluator(options, bool(forbidden.any()))
+        states = _MOST_STATES // (10 if forbidden.any() else 1)
+        limits = [states / options.size, np.sqrt(_MOST_SCORES / machine.signals)]
+        self._most_nodes = int(np.clip(min(limits), _LEAST_NODES, max(most_nodes, _LEAST_NODES)))
         self._most_kept = self._most_nodes // 3
         if not options.is_quiet:
-            size = (
-                world.transitions.nnz
-                / world.available.shape[1]
-                * len(machine.target)
-                / machine.inputs
-            )
+            pairs = world.transitions.nnz * len(machine.target)
+            size = pairs / world.available.shape[1] / machine.inputs
             self._most_kept = min(self._most_kept, max(int(_MOST_EVALUATED / size), _LEAST_NODES))
         self._points, self.failures, self._price = _FIRST_POINTS, 0, 0.0
         self._best: Graph | None = None
@@ -75,13 +90,33 @@ class GraphSearch:
     def value(self) -> float:
         return self._best.value * self._unit if self._best else -np.inf
 
+    @property
+    def nodes(self) -> tuple[Floats, Array, Memory]:
+        """The mean belief of each node's runs, their policies, and the links."""
+        assert self._best
+        beliefs = self._best.visits.reshape(self._best.size, -1, self._options.machine.states)
+        beliefs = beliefs.sum(axis=1) + 1e-300 * ~self._options.machine.terminal
+        return (
+            beliefs / beliefs.sum(axis=1, keepdims=True),
+            self._best.nodes.policy,
+            self._best.memory,
+        )
+
     def improve(self, upper: UpperBound, gap: float) -> None:
         before, high = self.value, upper.estimate
         width = min((high - before) / (abs(high) or 1), 1)
         self._price = max(_PRICE * max(gap, width / 4), 1e-12) * abs(high) / self._unit
-        self._points = min(self._points, self._most_nodes - self._most_kept)
+        self._points = min(
+            self._points, max(len(upper.grid), _FIRST_POINTS), self._most_nodes - self._most_kept
+        )
         if self._best is None or self.failures % 3 == 1:
-            graph = self._annealed(self._rounded(upper), upper)
+            graph = self._on.graph(self._rounded(upper))
+            is_sound = graph.value * self._unit >= high - _SOUND * abs(high)
+            graph = (
+                self._grown(self._relinked(graph), upper)
+                if is_sound
+                else self._annealed(graph, upper)
+            )
         elif self.failures % 3 == 2:
             graph = self._annealed(self._best, upper)
         else:
@@ -91,7 +126,7 @@ class GraphSearch:
             self._best = graph
         helped = not self.value - before <= _PROGRESS * (high - self.value)
         self.failures = 0 if helped else self.failures + 1
-        self._points = min(int(self._points * _GROWTH), len(upper.grid))
+        self._points = int(self._points * _GROWTH)
 
     def controller(self, least: float) -> tuple[StepPolicy, Memory]:
         """Without as many nodes as leave it this value."""
@@ -106,23 +141,22 @@ class GraphSearch:
         self._last = graph
         return stationary(graph.nodes.policy.ravel().astype(np.int64)), graph.memory
 
-    def repair(self) -> None:
+    def repair(self) -> bool:
         """Traps that runs meet too rarely for the discount still ruin a gain or a total.
 
-        So runs start in each state from which the controller earns far less than it should.
+        So further runs start in those of the last `controller`. Returns whether it has any.
         """
         on, graph = self._on, self._last
         chain = on.chain(graph.nodes, graph.links, graph.sources)
-        reached = chain.states[
-            search(chain.matrix, np.flatnonzero(chain.starts(0 * graph.sources)))[0]
-        ]
-        losses, sources = graph.value - graph.values.ravel()[reached], graph.sources.copy()
-        doomed = reached[losses > losses.max() / 100]
-        sources.ravel()[doomed] += 1 / max(len(doomed), 1)
-        graph = self._relinked(on.graph(graph._replace(sources=sources)))
-        self._best = (
-            replanned(on, graph, wary=True) if self._options.is_quiet else graph
-        ).reachable_part()
+        reached = search(chain.matrix, np.flatnonzero(chain.starts(0 * graph.sources)))[0]
+        closed = chain.states[reached[closed_classes(chain.matrix)[reached] >= 0]]
+        losses, sources = graph.value - graph.values.ravel()[closed], graph.sources.copy()
+        traps = closed[losses > _SOUND * losses.max(initial=0)]
+        if not len(traps):
+            return False
+        sources.ravel()[traps] += 1 / len(traps)
+        self._best = self._relinked(on.graph(graph._replace(sources=sources))).reachable_part()
+        return True
 
     def _relinked(self, graph: Graph) -> Graph:
         for _ in range(_MOST_RELINKS):
@@ -179,7 +213,7 @@ class GraphSearch:
         links[points.searchsorted(after.prior[rows]), after.signal[rows]] = nearest(
             after.beliefs[rows], beliefs
         )
-        nodes = self._options.nodes(upper.policy[0, points])
+        nodes = self._options.nodes(upper.policy_at(points, self.forbidden))
         links, zeros = (
             np.append(links, points.searchsorted(grid.start)),
             np.zeros(nodes.rewards.shape),
@@ -199,9 +233,23 @@ class GraphSearch:
             links[node[rows] * signals + after.signal[rows]] = graph.size + exact[rows]
         return links
 
+    def _with_safe_node(self, graph: Graph) -> Graph:
+        """New nodes need one to hand over to. It keeps away from all that may be fatal."""
+        world, machine = self._options.world, self._options.machine
+        risks = machine.risks_of_entering(self.forbidden).max(axis=0)[world.input]
+        by_row = np.bincount(owners(world.transitions.indptr), risks, world.available.size)
+        policy = np.where(world.available, by_row.reshape(world.available.shape), np.inf).argmin(
+            axis=1
+        )
+        nodes = self._options.nodes(policy[None].astype(graph.nodes.policy.dtype))
+        links = np.full(machine.signals, graph.size)
+        return self._on.graph(with_nodes(graph, nodes, links, np.zeros(nodes.rewards.shape)))
+
     def _grown(self, graph: Graph, upper: UpperBound) -> Graph:
         on, (points, runs) = self._on, self._new_nodes(upper)
-        nodes = self._options.nodes(upper.policy[0, points])
+        if self.forbidden.any():
+            graph = self._with_safe_node(graph)
+        nodes = self._options.nodes(upper.policy_at(points, self.forbidden))
         links = self._links(graph, upper, points, nodes, runs)
         graph = self._relinked(on.graph(with_nodes(graph, nodes, links, runs)))
         graph = on.graph(graph._replace(sources=0 * graph.sources, visits=graph.visits / 2))

@@ -1,29 +1,52 @@
 """Searches for a good controller under a horizon, with no proof.
 
-Its memory has a state for each of the grid's busiest points, and rounds each posterior to one of
-them. Backward induction on the true machine then finds the action that is best for each point at
-each step. That table is large, so the controller keeps what sampled runs need of it.
+A forward pass finds the mean belief of each node at each step, and backward induction the actions
+that are best for it (Pajarinen and Peltonen, *Periodic Finite State Controllers*). The first nodes
+are those of a stationary controller. Each round adds nodes and changes links as `graph_search` does.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
-from prmdsl.language.ir.objectives import Objective
+from prmdsl.language.ir.objectives import Discounted, Objective
 from prmdsl.model.step_policy import StepPolicy
-from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
-from prmdsl.numerics.beliefs.controller_sweeps import ControllerSweeps
-from prmdsl.numerics.beliefs.interpolation import nearest
+from prmdsl.numerics.beliefs.controller_sweeps import Backward, Forward
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory, SeenWorld, arrivals
-from prmdsl.numerics.beliefs.sampled_runs import Visits, sampled_visits
+from prmdsl.planning.hidden.graph_search import GraphSearch
 from prmdsl.planning.hidden.upper_bound import UpperBound
-from prmdsl.support.arrays import Array, Floats
+from prmdsl.support.arrays import Array, Floats, Ints, find, owners
 
-_FIRST_POINTS, _GROWTH, _PROGRESS = 40, 2, 0.03
-# To choose the links, it keeps the values of so many steps, and samples so many for each point.
-_STAGES, _STEPS_OF_A_POINT = 20, 1000
-# The most states of memory, and the most entries of their table and of their values.
-_MOST_POINTS, _MOST_ENTRIES, _MOST_VALUES = 3000, 300_000_000, 15_000_000
+# The points that the first round offers, the factor by which they grow, and the share of the gap
+# that a round must gain to count as progress.
+_FIRST_POINTS, _GROWTH, _PROGRESS = 30, 2, 0.03
+# The most nodes, and the most entries of their table and of their values.
+_MOST_NODES, _MOST_ENTRIES, _MOST_VALUES = 2000, 250_000_000, 15_000_000
+# To choose the links, it keeps the values of so many steps.
+_STAGES, _MOST_TRIES = 16, 3
+# Runs with less probability than this hardly count for a node's belief, or for its actions.
+_UNLIKELY = 1e-6
 # A table with no more changes than this is kept whole.
-_FEW_CHANGES, _SAMPLED_STEPS = 100_000, 4_000_000
+_FEW_CHANGES = 100_000
+_SCORES_FOR_WORK = 10_000
+
+
+class _Runs(NamedTuple):
+    """`states` is by (step, node, q), and `inputs` by (input, node, stage, q)."""
+
+    states: Floats
+    inputs: Floats
+
+
+class _Plan(NamedTuple):
+    """`beliefs` serve where no run comes. `table` is by (step, node, o), and `values` as `inputs`."""
+
+    beliefs: Floats
+    memory: Memory
+    table: Array
+    values: Floats
+    value: float
 
 
 class HorizonSearch:
@@ -33,89 +56,157 @@ class HorizonSearch:
         assert objective.horizon
         self._world, self._machine = world, machine
         self._horizon, self._discount = objective.horizon, objective.discount
-        most = min(_MOST_ENTRIES // self._horizon, _MOST_VALUES // machine.states) // len(
-            world.start
+        self._stages = min(self._horizon, _STAGES)
+        by_step, by_state = (
+            max(len(world.start), 16 * machine.states),
+            max(len(world.start), 16 * machine.inputs),
         )
-        self._most = min(most, _MOST_POINTS)
-        self._points, self.failures, self.work, self.value = _FIRST_POINTS, 0, 0, -np.inf
+        sizes = (
+            _MOST_ENTRIES // self._horizon // by_step,
+            _MOST_VALUES // machine.states // by_state,
+        )
+        self._most = max(min(*sizes, _MOST_NODES), 4)
+        self._signals = np.setdiff1d(
+            np.arange(machine.signals), machine.signals_of(machine.quiet_inputs)
+        )
+        self._points, self.failures, self.work = _FIRST_POINTS, 0, 0
+        self._best: _Plan | None = None
+
+    @property
+    def value(self) -> float:
+        return self._best.value if self._best else -np.inf
 
     def improve(self, upper: UpperBound, gap: float) -> None:
-        points = upper.grid.points[upper.busiest(min(self._points, self._most))]
-        before, grid = self.value, BeliefGrid(self._machine, points, complete=True)
-        memory = grid.memory(nearest(grid.posteriors.beliefs, grid.points))
-        table = np.zeros((self._horizon, len(grid), len(self._world.start)), upper.policy.dtype)
-        values = self._plan(grid, memory, table)
-        self._plan(grid, self._relinked(grid, memory, table, values), np.zeros_like(table))
+        before, best = self.value, self._best or self._first(upper, gap)
+        grown = self._grown(best, upper)
+        self._best = max(best, grown, self._relinked(grown), key=lambda plan: plan.value)
         helped = not self.value - before <= _PROGRESS * (upper.estimate - self.value)
         self.failures = 0 if helped else self.failures + 1
-        self._points = min(_GROWTH * self._points, len(upper.grid))
-
-    def _plan(self, grid: BeliefGrid, memory: Memory, table: Array) -> Floats:
-        """Fills the table by (step, point, o). Returns the values by (input, point, stage, q)."""
-        world, machine, stages = self._world, self._machine, min(self._horizon, _STAGES)
-        sweeps = ControllerSweeps(world, machine, memory.following, self._discount)
-        beliefs, shares = grid.points.toarray(), arrivals(world, machine.inputs).toarray()
-        values = np.zeros((machine.inputs, len(grid), stages, machine.states))
-        middles = ((np.arange(stages) + 0.5) * self._horizon / stages).astype(int).tolist()
-        for step in reversed(range(self._horizon)):
-            if step in middles:
-                values[:, :, middles.index(step)] = (shares @ sweeps.values).swapaxes(0, 1)
-            table[step] = sweeps.best_actions(beliefs)
-        self.work += int(sweeps.work)
-        if (value := sweeps.at_start(memory.start)) > self.value:
-            self.value, self._best = value, (grid, memory, table)
-        return values
-
-    def _sampled(self, grid: BeliefGrid, memory: Memory, table: Array, steps: int) -> Visits:
-        after = grid.posteriors
-        machine = grid.machine(memory.following[after.prior, after.signal])
-        self.work += steps // 10
-        return sampled_visits(self._world, machine, table, np.array([self._horizon]), steps)
-
-    def _relinked(self, grid: BeliefGrid, memory: Memory, table: Array, values: Floats) -> Memory:
-        """Each posterior that is no point goes to the state that earns most from it, when it comes."""
-        visits, after = (
-            self._sampled(grid, memory, table, _STEPS_OF_A_POINT * len(grid)),
-            grid.posteriors,
-        )
-        stages = values.shape[2]
-        times = np.full((len(grid), stages), 1e-3)
-        np.add.at(times, (visits.state, visits.step * stages // self._horizon), 1)
-        following, input = memory.following.copy(), grid.filter.input_of_signal[after.signal]
-        is_rounded = grid.point_of_posterior < 0
-        for each in np.unique(input[is_rounded]).tolist():
-            rows = np.flatnonzero(is_rounded & (input == each))
-            weights = times[after.prior[rows], :, None] * after.beliefs[rows].toarray()[:, None]
-            scores = np.tensordot(weights, values[each], ((1, 2), (1, 2)))
-            following[after.prior[rows], after.signal[rows]] = scores.argmax(axis=1)
-        return Memory(following, memory.start)
+        self._points = min(_GROWTH * self._points, max(len(upper.grid), _FIRST_POINTS))
 
     def controller(self, least: float) -> tuple[StepPolicy, Memory]:
-        grid, memory, table = self._best
-        flat = table.reshape(self._horizon, -1)
-        if (
-            sum(np.count_nonzero(a != b) for a, b in zip(flat, flat[1:], strict=False))
-            <= _FEW_CHANGES
-        ):
-            return StepPolicy.of(flat.astype(np.int16)), memory
-        visits = self._sampled(grid, memory, table, _SAMPLED_STEPS)
-        pair = visits.state * table.shape[2] + visits.row // self._world.available.shape[1]
-        pair, step = np.divmod(np.unique(pair * self._horizon + visits.step), self._horizon)
-        action = flat[step, pair]
-        is_first = np.diff(pair, prepend=-1) > 0
-        changes = np.flatnonzero(is_first | (np.diff(action.astype(np.int64), prepend=0) != 0))
-        # Where no run came, a state acts as at the step when it is busiest.
-        counts = np.bincount(
-            visits.state * self._horizon + visits.step, minlength=table[:, :, 0].size
-        )
-        usual = table[counts.reshape(len(grid), -1).argmax(axis=1), np.arange(len(grid))].ravel()
-        others = np.setdiff1d(np.arange(len(usual)), pair)
+        """Where runs seldom come, a node of a large table keeps its action."""
+        assert self._best
+        (_, memory, table, *_), horizon = self._best, self._horizon
+        flat = table.reshape(horizon, -1)
+        count = sum(np.count_nonzero(flat[step] != flat[step - 1]) for step in range(1, horizon))
+        forward, changes = Forward(self._world, self._machine, memory, self._discount), []
+        actions, busiest = np.full(flat.shape[1], -1), np.zeros((horizon, table.shape[1]))
+        for step in range(horizon):
+            is_met = (forward.probabilities.ravel() > _UNLIKELY / 10) | (count <= _FEW_CHANGES)
+            pairs = np.flatnonzero(is_met & (flat[step] != actions))
+            changes.append((pairs, np.where(actions[pairs] < 0, 0, step), flat[step, pairs]))
+            actions[pairs], busiest[step] = (
+                flat[step, pairs],
+                forward.step(table[step]).states.sum(axis=1),
+            )
+        others = np.flatnonzero(actions < 0)
+        usual = table[busiest.argmax(axis=0), np.arange(table.shape[1])].ravel()
+        changes.append((others, 0 * others, usual[others]))
         return StepPolicy.of_changes(
-            self._horizon,
-            np.append(pair[changes], others),
-            np.append(np.where(is_first, 0, step)[changes], 0 * others),
-            np.append(action[changes], usual[others]),
+            horizon, *map(np.concatenate, zip(*changes, strict=True))
         ), memory
 
-    def repair(self) -> None:
-        pass
+    def repair(self) -> bool:
+        """Under a horizon no trap lasts."""
+        return False
+
+    def _first(self, upper: UpperBound, gap: float) -> _Plan:
+        objective = Discounted(self._discount * (1 - 1 / (1 + self._horizon)))
+        search = GraphSearch(
+            self._world, self._machine, objective, upper.dead_ends, self._most // 2
+        )
+        search.improve(upper, 2 * gap)
+        self.work += search.work
+        beliefs, policy, memory = search.nodes
+        table = np.broadcast_to(policy, (self._horizon, *policy.shape))
+        return self._planned(beliefs, memory, self._runs(table, memory).states, table.dtype)
+
+    def _planned(self, beliefs: Floats, memory: Memory, states: Floats, kind: np.dtype) -> _Plan:
+        world, machine, horizon = self._world, self._machine, self._horizon
+        backward = Backward(world, machine, memory, self._discount)
+        table = np.zeros((horizon, len(beliefs), len(world.start)), kind)
+        values = np.zeros((machine.inputs, len(beliefs), self._stages, machine.states))
+        middles = ((np.arange(self._stages) + 0.5) * horizon / self._stages).astype(int).tolist()
+        shares = arrivals(world, machine.inputs).toarray()
+        for step in reversed(range(horizon)):
+            if step in middles:
+                values[:, :, middles.index(step)] = (shares @ backward.values).swapaxes(0, 1)
+            weights = states[step] + _UNLIKELY * beliefs
+            table[step] = backward.best_actions(weights / weights.sum(axis=1, keepdims=True))
+        self.work += int(backward.work)
+        return _Plan(beliefs, memory, table, values, backward.value)
+
+    def _runs(self, table: Array, memory: Memory) -> _Runs:
+        machine, nodes = self._machine, table.shape[1]
+        forward = Forward(self._world, machine, memory, self._discount)
+        states = np.zeros((self._horizon, nodes, machine.states))
+        inputs = np.zeros((machine.inputs, nodes, self._stages, machine.states))
+        for step, actions in enumerate(table):
+            states[step], met = forward.step(actions)
+            inputs[:, :, step * self._stages // self._horizon] += met.swapaxes(0, 1)
+        self.work += int(forward.work)
+        return _Runs(states, inputs)
+
+    def _scores(self, plan: _Plan, inputs: Floats, beliefs: Floats, signal: int) -> Floats:
+        """What these runs earn after a signal, by their node and by the next one."""
+        machine = self._machine
+        outcomes = np.flatnonzero((machine.signal == signal) & ~machine.terminal[machine.target])
+        if not len(outcomes):
+            return np.zeros((len(beliefs), len(plan.beliefs)))
+        state, input = np.divmod(owners(machine.starts)[outcomes], machine.inputs)
+        entries = machine.probability[outcomes], (state, machine.target[outcomes])
+        runs = inputs[input[0]] + _UNLIKELY**2 * beliefs[:, None]
+        after = runs.reshape(-1, machine.states) @ sparse.csr_array(entries, (machine.states,) * 2)
+        self.work += runs.size * len(plan.beliefs) // _SCORES_FOR_WORK
+        return np.tensordot(after.reshape(runs.shape), plan.values[input[0]], ((1, 2), (1, 2)))
+
+    def _grown(self, plan: _Plan, upper: UpperBound) -> _Plan:
+        """It starts in nodes for the busiest points, which hand over to the old nodes that runs need."""
+        grid, after, runs = upper.grid, upper.grid.posteriors, self._runs(plan.table, plan.memory)
+        points, kept = upper.busiest(min(self._points, self._most // 2)), self._busiest(runs)
+        beliefs = np.vstack([plan.beliefs[kept], grid.points[points].toarray()])
+        stage = np.arange(upper.stages.shape[1]) * self._stages // upper.stages.shape[1]
+        when = upper.stages[points].toarray() @ (stage[:, None] == np.arange(self._stages))
+        new = np.broadcast_to(
+            when[:, :, None] * beliefs[len(kept) :, None],
+            (len(runs.inputs), *when.shape, beliefs.shape[1]),
+        )
+        inputs = np.concatenate([runs.inputs[:, kept], new], axis=1)
+        following = np.arange(len(beliefs)).repeat(self._machine.signals).reshape(len(beliefs), -1)
+        for signal in self._signals.tolist():
+            following[:, signal] = self._scores(plan, inputs, beliefs, signal)[:, kept].argmax(
+                axis=1
+            )
+        old = find(kept, plan.memory.following[kept])
+        following[: len(kept)] = np.where(old >= 0, old, following[: len(kept)])
+        node, exact = find(points, after.prior), find(points, grid.point_of_posterior)
+        rows = np.flatnonzero((node >= 0) & (exact >= 0))
+        following[len(kept) + node[rows], after.signal[rows]] = len(kept) + exact[rows]
+        memory = Memory(following, len(kept) + int(points.searchsorted(grid.start)))
+        states = np.pad(runs.states[:, kept], ((0, 0), (0, len(points)), (0, 0)))
+        return self._planned(beliefs, memory, states, plan.table.dtype)
+
+    def _busiest(self, runs: _Runs) -> Ints:
+        steps = runs.states.sum(axis=(0, 2))
+        busy = np.argsort(-steps, kind="stable")[: self._most // 2]
+        return np.sort(busy[steps[busy] >= 100 * _UNLIKELY * steps.sum()])
+
+    def _relinked(self, plan: _Plan) -> _Plan:
+        """A change that loses, under the runs that it brings about, is taken back."""
+        (old, start), runs = plan.memory, self._runs(plan.table, plan.memory)
+        memory, nodes = Memory(old.copy(), start), np.arange(len(old))
+        for attempt in range(_MOST_TRIES):
+            for signal in self._signals.tolist():
+                scores, links = (
+                    self._scores(plan, runs.inputs, plan.beliefs, signal),
+                    memory.following[:, signal],
+                )
+                wanted = links if attempt else scores.argmax(axis=1)
+                links[:] = np.where(
+                    scores[nodes, wanted] > scores[nodes, old[:, signal]], wanted, old[:, signal]
+                )
+            runs = self._runs(plan.table, memory)
+        beliefs = runs.states.sum(axis=0) + _UNLIKELY * plan.beliefs
+        beliefs /= beliefs.sum(axis=1, keepdims=True)
+        return self._planned(beliefs, memory, runs.states, plan.table.dtype)

@@ -24,7 +24,7 @@ _MOST_TRIES, _OTHER_TARGETS = 8, 2
 # A share of a value that is only noise.
 _ROUNDING = 1e-12
 # In the search for a policy: the least probability of a state that is possible at all.
-_LEAST_BELIEF, _SELDOM = 1e-5, 1e-3
+_LEAST_BELIEF = 1e-5
 # The sweeps between two looks, the most looks, and a change that is small beside a step's cost.
 _SWEEPS, _LOOKS, _SETTLED = 8, 12, 0.01
 _SCORES_FOR_WORK = 300
@@ -105,11 +105,8 @@ def shrunk(on: Evaluator, graph: Graph, price: float) -> Graph:
     return graph.reachable_part()
 
 
-def replanned(on: Evaluator, graph: Graph, wary: bool = False) -> Graph:
-    """It earns no less, unless it is `wary`: each node then shuns the events that it seldom meets.
-
-    The machine must not move between events.
-    """
+def replanned(on: Evaluator, graph: Graph) -> Graph:
+    """It earns no less. The machine must not move between events."""
     options, states = on.options, on.options.machine.states
     beliefs = graph.visits.reshape(graph.size, -1, states).sum(axis=1)
     beliefs /= beliefs.sum(axis=1, keepdims=True).clip(min=1e-300)
@@ -120,14 +117,6 @@ def replanned(on: Evaluator, graph: Graph, wary: bool = False) -> Graph:
     after = chain.after_events(graph.values)
     prizes = _prizes(options, after, beliefs)
     known = np.einsum("npq,nq->np", graph.values.reshape(graph.size, -1, states), beliefs)
-    if wary:
-        met = (
-            (graph.visits.ravel()[chain.states] @ chain.own_steps)
-            .reshape(*prizes.shape, -1)
-            .sum(axis=2)
-        )
-        is_rare = met < _SELDOM * met.sum(axis=1, keepdims=True)
-        prizes -= is_rare * np.abs(known).max()
     policies = _best_policies(on, prizes, known)
     offered = np.flatnonzero((policies != graph.nodes.policy).any(axis=1) & any_in_row(beliefs > 0))
     if not len(offered):
@@ -135,8 +124,6 @@ def replanned(on: Evaluator, graph: Graph, wary: bool = False) -> Graph:
     both, own = graph.nodes.followed_by(options.nodes(policies[offered])), np.arange(graph.size)
     chosen = own.copy()
     chosen[offered] = graph.size + np.arange(len(offered))
-    if wary:
-        return on.graph(graph._replace(nodes=both.only(chosen)))
     gains = chain.backed_up(on.discounted(both.only(chosen)), after) - graph.values
     gains += _ROUNDING * np.abs(graph.values)
     visits = graph.visits
@@ -160,9 +147,11 @@ def best_links(on: Evaluator, graph: Graph, runs: Floats) -> Ints:
     """For new nodes with these runs by (node, `arrival * Q + q`): the best old node on each signal."""
     outcomes, signals = on.options.outcomes, on.options.machine.signals
     table = np.ascontiguousarray((graph.values - graph.values.max(axis=0)).T)
-    # After a signal that it thought impossible, any state may have been the cause.
-    flows = (runs + 1e-30)[:, owners(outcomes.starts)] * outcomes.probability
+    flows = runs[:, owners(outcomes.starts)] * outcomes.probability
     link = np.add.outer(np.arange(len(runs)) * signals, outcomes.signal)
+    # After a signal that it thought impossible, any state may have been the cause.
+    is_met = np.bincount(link.ravel(), flows.ravel())[link] > 0
+    flows = np.where(is_met, flows, outcomes.probability)
     entries = flows.ravel(), (link.ravel(), np.tile(outcomes.target, len(runs)))
     on.spend(flows.size * graph.size / 10 / _SCORES_FOR_WORK)
     return np.asarray(
@@ -224,8 +213,10 @@ def _best_policies(on: Evaluator, prizes: Floats, known: Floats) -> Array:
     is_last, paid = np.arange(count + 1) == count, np.pad(prizes, ((0, 1), (0, machine.inputs)))
     sweeps = Sweeps(choices, hidden_machine(outcomes, paid, is_last, is_last * 1.0, 1))
     # Sweeps raise a value much sooner than they lower it.
-    cost = np.abs(np.median(choices.rewards) - (1 - discount) * known.max(axis=1))
-    lowest = known.max(axis=1) - cost * 5 * np.sqrt(len(world.start))
+    best, observations = prizes.max(axis=1), len(world.start)
+    cost = np.abs(np.median(choices.rewards) - (1 - discount) * best)
+    lowest = known.min(axis=1).clip(best - 2 * observations * cost, best)
+    lowest -= 5 * np.sqrt(observations) * cost
     values = np.outer(np.append(lowest, 0), any_in_row(world.available))
     for _ in range(_LOOKS):
         before = values.copy()

@@ -136,7 +136,8 @@ def _repeated(matrix: sparse.csr_array, times: int) -> sparse.csr_array:
 class _System:
     """Solves `x = right + matrix @ x`, or that with the transpose."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
+    def __init__(self, matrix: sparse.csr_array, by_lu: bool) -> None:
+        self._by_lu = by_lu or matrix.shape[0] <= _LU_STATES
         self._matrix, self.work = matrix, _OVERHEAD + matrix.nnz / _BUILT
 
     @functools.cached_property
@@ -146,13 +147,13 @@ class _System:
         return factors
 
     def values(self, rewards: Floats, guess: Floats) -> Floats:
-        if len(rewards) <= _LU_STATES:
+        if self._by_lu:
             return np.asarray(self._factors.solve(rewards))
         allowed = _VALUES_RESIDUAL * ordinary_scale(rewards) * np.sqrt(len(rewards))
         return self._iterated(self._matrix, rewards, guess, allowed, 0)
 
     def visits(self, starts: Floats, guess: Floats) -> Floats:
-        if len(starts) <= _LU_STATES:
+        if self._by_lu:
             return np.asarray(self._factors.solve(starts, "T").clip(min=0))
         forward = sparse.csr_array(self._matrix.T)
         return self._iterated(forward, starts, guess, _VISITS_RESIDUAL * starts.sum(), _SMOOTHINGS)
@@ -186,9 +187,13 @@ class _System:
 
 
 class Evaluator:
-    """`ending` is a further chance to end in each step. `work` is in microseconds."""
+    """`ending` is a further chance to end in each step. `work` is in microseconds.
 
-    def __init__(self, options: Options) -> None:
+    Only `by_lu` does a huge penalty leave the other values their digits.
+    """
+
+    def __init__(self, options: Options, by_lu: bool) -> None:
+        self._by_lu = by_lu
         self.options, self.ending, self._work = options, 0.0, 0.0
         self.passing = options.machine.signals_of(options.passing)
 
@@ -216,7 +221,7 @@ class Evaluator:
     def graph(self, like: Graph) -> Graph:
         """With these nodes, links and sources. Its values and visits are taken for a first guess."""
         chain = self.chain(like.nodes, like.links, like.sources)
-        system, states = _System(chain.matrix), chain.states
+        system, states = _System(chain.matrix, self._by_lu), chain.states
         values, visits = np.zeros((2, *like.values.shape))
         rewards = chain.nodes.rewards.ravel()[states]
         values.ravel()[states] = system.values(rewards, like.values.ravel()[states])
@@ -236,7 +241,7 @@ class Evaluator:
         """
         sources = like.sources + like.visits / (like.visits.sum() or 1)
         chain = self.chain(like.nodes, like.links, sources)
-        system, visits = _System(chain.matrix), np.zeros(like.visits.shape)
+        system, visits = _System(chain.matrix, self._by_lu), np.zeros(like.visits.shape)
         guess = like.visits.ravel()[chain.states] * (1 + 1 / (1 + like.sources.sum()))
         visits.ravel()[chain.states] = own = system.visits(chain.starts(sources), guess)
         self._work += system.work

@@ -11,13 +11,16 @@ from prmdsl.planning.hidden.graph_search import GraphSearch
 from prmdsl.planning.hidden.horizon_search import HorizonSearch
 from prmdsl.planning.hidden.observed import Observed
 from prmdsl.planning.hidden.upper_bound import UpperBound
+from prmdsl.support.arrays import Mask
 
 # The search's share of the gap. Of what is left, the proof's share, and then a smaller controller's.
 _AIM, _SLACK, _SPARED = 0.85, 0.5, 0.6
 # The controller's share of the work falls by this factor after each round that did not help.
 # It rises by the other while the grid gains little.
-_DISCOURAGED, _URGED, _MOST_FAILURES = 0.6, 3, 4
-_PROGRESS, _PROOFS = 0.03, 3
+_DISCOURAGED, _URGED, _MOST_FAILURES = 0.6, 1.5, 4
+_PROGRESS, _PROOFS = 0.02, 3
+# The work on the grid before the first controller.
+_FIRST_WORK, _FIRST_WORK_OF_A_TRANSITION = 30_000, 40
 
 
 class RoughSearch:
@@ -28,12 +31,15 @@ class RoughSearch:
     ) -> None:
         with unwatched():
             self.upper = UpperBound(world, machine, objective, observed)
-        self.lower = (HorizonSearch if objective.horizon else GraphSearch)(
-            world, machine, objective
+        self._fixed = world, machine, objective
+        self.lower: GraphSearch | HorizonSearch = (
+            HorizonSearch(*self._fixed)
+            if objective.horizon
+            else GraphSearch(*self._fixed, self._forbidden())
         )
+        self._first_work = _FIRST_WORK + _FIRST_WORK_OF_A_TRANSITION * world.transitions.nnz
         self._most_points = min(MOST_BELIEFS, self.upper.most_points)
         self._is_slow = self._is_stalled = False
-        self._spent = 0
 
     def run(self, gap: float, budget: Budget) -> str:
         """Returns why it stopped, if that was short of the gap."""
@@ -59,34 +65,47 @@ class RoughSearch:
     def _allowed(self, gap: float, high: float) -> float:
         return max(gap, 1e-9) * min(abs(self.lower.value), abs(high))
 
+    def _forbidden(self) -> Mask:
+        return self.upper.dead_ends & self.upper.avoids_dead_ends
+
     def _search(self, gap: float, budget: Budget) -> str:
-        upper, lower = self.upper, self.lower
+        upper = self.upper
         while True:
-            width = upper.estimate - lower.value
+            width = upper.estimate - self.lower.value
             is_close = width <= self._allowed(0 if budget.is_slight else gap, upper.estimate)
             if is_close or (upper.estimate <= budget.enough and math.isfinite(width)):
                 return ""
-            if self._is_stalled and lower.failures >= _MOST_FAILURES:
+            if self._is_stalled and self.lower.failures >= _MOST_FAILURES:
                 return NO_ROOM if len(upper.grid) >= self._most_points else STALLED
             with unwatched():
-                self._advance(gap, budget)
-            width, work = upper.estimate - lower.value, upper.work + lower.work
-            if 0 < width < math.inf:
+                work = self._improve(gap) if self._is_lowers_turn(budget) else self._refine()
+            if 0 < (width := upper.estimate - self.lower.value) < math.inf:
                 report_gap(width)
-            obstacle, self._spent = budget.spend(work - self._spent, width, len(upper.grid)), work
-            if obstacle and math.isfinite(width):
+            if (obstacle := budget.spend(work, width, len(upper.grid))) and math.isfinite(width):
                 return obstacle
 
-    def _advance(self, gap: float, budget: Budget) -> None:
-        upper, lower = self.upper, self.lower
-        share = _DISCOURAGED**lower.failures * (_URGED if self._is_slow else 1)
-        is_early = (
-            not lower.work and not self._is_slow and upper.work < min(budget.most / 8, 50_000)
-        )
-        if self._is_stalled or (lower.work <= share * upper.work and not is_early):
-            lower.improve(upper, gap)
-            return
-        before = upper.estimate
-        self._is_stalled = not upper.refine(lower.value, self._most_points)
-        width = min(before - lower.value, abs(before) / 10)
-        self._is_slow = before - upper.estimate <= _PROGRESS * width
+    def _is_lowers_turn(self, budget: Budget) -> bool:
+        if self._is_stalled:
+            return True
+        if not self.lower.work:
+            return self.upper.work >= min(budget.most / 4, self._first_work)
+        share = _DISCOURAGED**self.lower.failures * (_URGED if self._is_slow else 1)
+        return self.lower.work <= share * self.upper.work
+
+    def _improve(self, gap: float) -> int:
+        """Returns the work, as `_refine` does."""
+        if (
+            isinstance(self.lower, GraphSearch)
+            and (self.lower.forbidden != self._forbidden()).any()
+        ):
+            self.lower = GraphSearch(*self._fixed, self._forbidden())
+        before = self.lower.work
+        self.lower.improve(self.upper, gap)
+        return self.lower.work - before
+
+    def _refine(self) -> int:
+        upper, low = self.upper, self.lower.value
+        high, before = upper.estimate, upper.work
+        self._is_stalled = not upper.refine(low, self._most_points)
+        self._is_slow = high - upper.estimate <= _PROGRESS * min(high - low, abs(high) / 10)
+        return upper.work - before

@@ -172,16 +172,18 @@ class Search:
                 earnings = earnings_of(world, machine, controller, objective)
                 self._offer(controller, earnings, np.arange(controller.states), None)
                 value = rough.lower.value
-                if objective.horizon or earnings.low >= value - max(gap, 1e-3) * abs(value):
+                if earnings.low >= value - max(gap, 1e-3) * abs(value):
                     self._has_searched = True
                     break
-                rough.lower.repair()
+                if not rough.lower.repair():
+                    break
         size = world.transitions.nnz
-        is_proven = upper.high - upper.estimate <= upper.estimate - self.low
-        if self.is_within(gap) or (obstacle and is_proven):
+        is_proven = upper.high - upper.estimate <= (upper.estimate - self.low) / 2
+        if len(upper.grid) * size > _CHEAP_ROUND and (
+            self.is_within(gap) or (obstacle and is_proven)
+        ):
             self.obstacle = obstacle
-            if len(upper.grid) * size > _CHEAP_ROUND:
-                return True
+            return True
         self._grid = upper.grid.only(
             upper.busiest(int(_FULL * min(MOST_TRANSITIONS, self.budget.most) / size))
         )

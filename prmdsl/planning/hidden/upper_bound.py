@@ -19,11 +19,11 @@ from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
 from prmdsl.numerics.beliefs.interpolation import entropies, mixtures
 from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, arrivals, background_input
 from prmdsl.numerics.beliefs.product_sweeps import Sweeps
-from prmdsl.numerics.beliefs.sampled_runs import Visits, sampled_visits
+from prmdsl.numerics.beliefs.sampled_runs import STEPS_FOR_WORK, Visits, sampled_visits
 from prmdsl.numerics.beliefs.world_choices import WorldChoices
 from prmdsl.numerics.graphs import closed_classes
 from prmdsl.planning.hidden.observed import Observed
-from prmdsl.support.arrays import Floats, Ints, any_in_row, owners
+from prmdsl.support.arrays import Array, Floats, Ints, Mask, any_in_row, owners
 
 # The most values to keep, and under a horizon the most steps whose policy is kept.
 MOST_VALUES, _STAGES = 25_000_000, 40
@@ -41,8 +41,8 @@ _RUNS = 20
 # Where steps are free, a total does not tell waiting from going on. This discount does.
 _DISCOUNT_FOR_FREE_STEPS = 1 - 1e-5
 # A dead end counts as the loss of so many steps.
-_LOST_STEPS = 1e5
-_LONGEST_CHAIN, _WORK_OF_A_ROUND, _WORK_OF_A_POINT, _STEPS_FOR_WORK = 50, 5000, 30, 12
+_LOST_STEPS = 1e8
+_LONGEST_CHAIN, _WORK_OF_A_ROUND, _WORK_OF_A_POINT = 50, 5000, 30
 
 
 class UpperBound:
@@ -67,11 +67,13 @@ class UpperBound:
         self._cost = 0.0 if objective.episodic else observed.optimum.value
         self._length, self._work, self._all_spread = 1.0, 0.0, 0
         self._steps = max(_STEPS_OF_AN_OBSERVATION * len(world.start), _LEAST_STEPS)
+        self._most_steps = min(32 * self._steps, _MOST_STEPS)
         self.estimate = self.high = math.inf
         self._machine = self.grid.machine()
         self._raise(self._values, 0)
         self._solve(-math.inf)
-        if not objective.episodic:
+        self.dead_ends = np.zeros(machine.states, bool)
+        if objective.discount == 1 and not objective.horizon:
             self._shun_dead_ends()
 
     @property
@@ -82,11 +84,30 @@ class UpperBound:
     def most_points(self) -> int:
         return MOST_VALUES // len(self._world.start) // (3 if self._objective.horizon else 1)
 
+    @property
+    def avoids_dead_ends(self) -> bool:
+        """Whether the machine has some, and the runs keep out of them."""
+        share = self.visits.sum(axis=1) @ (self.grid.points @ self.dead_ends)
+        return bool(self.dead_ends.any() and share < 1e-3)
+
     def busiest(self, most: int) -> Ints:
         """The points where the runs spend most steps."""
         shares = self.visits.sum(axis=1)
         busy = np.argsort(-shares, kind="stable")[:most]
         return np.union1d(busy[shares[busy] > 0], [self.grid.start])
+
+    def policy_at(self, points: Ints, forbidden: Mask) -> Array:
+        """It takes no step that may enter a `forbidden` state of the machine, however unlikely."""
+        if not forbidden.any():
+            return np.asarray(self.policy[0, points])
+        is_risky = self.grid.points @ self.grid.filter.machine.risks_of_entering(forbidden) > 0
+        rewards = np.where(
+            is_risky, -_LOST_STEPS * np.abs(self._values).max(), self._machine.rewards
+        )
+        sweeps = Sweeps(self._choices, self._machine._replace(rewards=rewards))
+        policy = sweeps.empty_policy(len(self.grid))
+        sweeps.back_up(self._values, np.empty_like(self._values), policy)
+        return np.asarray(policy[points])
 
     def refine(self, low: float, most_points: int) -> bool:
         """Returns whether it found new points. The optimum is known to be at least `low`."""
@@ -100,8 +121,8 @@ class UpperBound:
         old, steps = grid.points, self._steps
         worthy = grid.refine(self._flows, most, respread, self._depth())
         # Longer runs meet rarer posteriors.
-        if not worthy or (worthy < most / 2 and steps < _STEPS_FOR_WORK * self._sweeps.work / 4):
-            self._steps = min(2 * steps, _MOST_STEPS)
+        if not worthy or (worthy < most / 2 and steps < STEPS_FOR_WORK * self._sweeps.work / 4):
+            self._steps = min(2 * steps, self._most_steps)
         spread = mixtures(grid.points[size:], old, entropies(old))
         self._values = np.vstack([self._values, spread @ self._values])
         self._work += self._sweeps.work
@@ -144,16 +165,22 @@ class UpperBound:
         return bool((self._choices.rewards[is_quiet] < 0).all())
 
     def _shun_dead_ends(self) -> None:
-        """The bias of a class that gains less is minus infinity, which sweeps would only creep towards."""
+        """A closed class that loses in every step is worth -inf, to which sweeps only creep."""
         machine, residuals = self.grid.filter.machine, self._residuals(self._values, self._cost)
+        losses = -residuals[: machine.states, any_in_row(self._world.available)].mean(axis=1)
         edges = owners(machine.starts) // machine.inputs, machine.target
-        graph = sparse.csr_array((machine.probability, edges), (machine.states,) * 2)
-        component, losses = closed_classes(graph), np.zeros(machine.states)
-        for each in range(component.max() + 1):
-            losses[component == each] = -residuals[: machine.states][component == each].mean()
-        losses[losses < abs(self._cost) / 10] = 0
-        if losses.any():
-            self._values -= _LOST_STEPS * (self.grid.points @ losses)[:, None]
+        component = closed_classes(
+            sparse.csr_array((machine.probability, edges), (machine.states,) * 2)
+        )
+        for each in np.unique(component[(component >= 0) & ~machine.terminal]).tolist():
+            loss = losses[component == each].mean()
+            if loss * self._length > abs(self.estimate) / 10:
+                self.dead_ends[component == each] = True
+                self._values -= (
+                    _LOST_STEPS * loss * (self.grid.points @ (component == each))[:, None]
+                )
+        if self.dead_ends.any():
+            self._raise(self._values, 0)
             self._solve(-math.inf)
 
     def _at_start(self, values: Floats) -> float:
@@ -211,7 +238,7 @@ class UpperBound:
         )
         if discount < 1 and not self._objective.horizon:
             lengths = np.random.default_rng(0).geometric(1 - discount, 5000).clip(max=lengths[0])
-        self._work += steps / _STEPS_FOR_WORK
+        self._work += steps / STEPS_FOR_WORK
         return sampled_visits(self._world, self._machine, self.policy, lengths, steps)
 
     def _solve(self, low: float) -> None:
@@ -231,6 +258,11 @@ class UpperBound:
         self._flows[after.prior, after.signal] = met * after.probability
         entries = rows.data, rows.indices // world.available.shape[1], rows.indptr
         self.visits = sparse.csr_array(entries, self._values.shape)
+        if horizon:
+            stage = visits.step * len(self.policy) // horizon
+            self.stages = sparse.csr_array(
+                (shares, (visits.state, stage)), (size, len(self.policy))
+            )
         grid.values = (arrivals(world, inputs) @ self._values.T).T
         self._work += _WORK_OF_A_ROUND + _WORK_OF_A_POINT * size
 
