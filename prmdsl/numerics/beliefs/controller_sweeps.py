@@ -16,7 +16,7 @@ from prmdsl.support.cores import in_blocks
 
 # What a microsecond does: the values that it backs up, the machine's outcomes, or the pairs of a
 # memory and an observation that it carries forward or skips.
-_VALUES, _OUTCOMES, _CARRIED, _SKIPPED = 350, 500, 12, 200
+_VALUES, _OUTCOMES, _CARRIED, _SKIPPED = 220, 500, 8, 100
 # A forward step drops the pairs that are less likely than this.
 _NEGLIGIBLE = 1e-9
 
@@ -44,14 +44,18 @@ def _step_back(
     machine: _Machine,
     beliefs: Floats,
     choices: Array,
-    later: _Layer,
+    later: Floats,
     now: Floats,
-    exits: _Layer,
+    columns: _Layer,
 ) -> None:
     """If there are `beliefs`, it makes the `choices` that are best for them. Or it takes those."""
     steps, outcomes, (states, inputs) = world.steps, machine.outcomes, machine.paid.shape
-    observations, arrived, means = np.uint32(choices.shape[1]), exits.each, exits.overall
+    observations, ahead = choices.shape[1], columns.each
+    arrived = ahead[observations:]
     for memory in range(first, stop):
+        for o in range(observations):
+            for q in range(states):
+                ahead[o, q] = later[memory, o, q]
         for input in range(inputs):
             start, end = world.first_arrival[input], world.first_arrival[input + 1]
             for q in range(states):
@@ -59,39 +63,33 @@ def _step_back(
                     arrived[arrival, q] = machine.paid[q, input]
                 row = q * inputs + input
                 for entry in range(outcomes.starts[row], outcomes.starts[row + 1]):
-                    after = later.each[machine.following[memory, machine.signal[entry]]]
+                    after = later[machine.following[memory, machine.signal[entry]]]
                     weight = world.discount * outcomes.probability[entry]
                     for arrival in range(start, end):
                         o = world.arrival_observation[arrival]
                         arrived[arrival, q] += weight * after[o, outcomes.column[entry]]
-        if len(beliefs):
-            for o in range(observations):
-                means[o] = later.overall[memory, o]
-            for arrival in range(len(arrived)):
-                mean = 0.0
-                for q in range(states):
-                    mean += beliefs[memory, q] * arrived[arrival, q]
-                means[observations + arrival] = mean
+        for column in range(len(ahead) if len(beliefs) else 0):
+            mean = 0.0
+            for q in range(states):
+                mean += beliefs[memory, q] * ahead[column, q]
+            columns.overall[column] = mean
         for o in range(observations):
             if world.first_choice[o] == world.first_choice[o + 1]:
                 continue
+            taken, best, values = choices[memory, o], -np.inf, now[memory, o]
             if len(beliefs):
-                best = -np.inf
                 for choice in range(world.first_choice[o], world.first_choice[o + 1]):
                     mean = world.rewards[choice]
                     for entry in range(steps.starts[choice], steps.starts[choice + 1]):
-                        mean += steps.probability[entry] * means[steps.column[entry]]
-                    if mean > best:
-                        best, choices[memory, o] = mean, choice
-            taken, values = choices[memory, o], now[memory, o]
+                        mean += steps.probability[entry] * columns.overall[steps.column[entry]]
+                    taken, best = np.uint32(choice) if mean > best else taken, max(best, mean)
+                choices[memory, o] = taken
             for q in range(states):
                 values[q] = world.rewards[taken]
             for entry in range(steps.starts[taken], steps.starts[taken + 1]):
-                column, weight = steps.column[entry], steps.probability[entry]
-                is_quiet = column < observations
-                ahead = later.each[memory, column] if is_quiet else arrived[column - observations]
+                then, weight = ahead[steps.column[entry]], steps.probability[entry]
                 for q in range(states):
-                    values[q] += weight * ahead[q]
+                    values[q] += weight * then[q]
 
 
 class Flows(NamedTuple):
@@ -214,16 +212,11 @@ class Backward(_Sweeps):
     def _step_back(self, beliefs: Floats) -> None:
         heartbeat()
         kernel, world = compiled_if(True, _step_back), self._world
-        later = _Layer(self.values, np.empty(self._choices.shape))
 
         def on_block(first: int, stop: int) -> None:
-            if len(beliefs):
-                means = self.values[first:stop] @ beliefs[first:stop, :, None]
-                later.overall[first:stop] = means[..., 0]
-            exits = _Layer(np.zeros(self._arrivals), np.zeros(world.columns))
-            kernel(
-                first, stop, world, self._machine, beliefs, self._choices, later, self._last, exits
-            )
+            columns = _Layer(np.zeros((world.columns, self._arrivals[1])), np.zeros(world.columns))
+            layers = self.values, self._last, columns
+            kernel(first, stop, world, self._machine, beliefs, self._choices, *layers)
 
         in_blocks(on_block, len(self._choices), self.values.size)
         self.values, self._last, self.work = self._last, self.values, self.work + self._step_work

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from prmdsl.numerics.graph_passes import compiled_if
 from prmdsl.support.arrays import Floats, Ints, members, owners
+from prmdsl.support.cores import in_blocks
 
 # Up to this many products of a point and an entry of a belief, Python is quicker than a kernel.
 _LITTLE_WORK = 5000
@@ -146,20 +147,24 @@ def mixtures(
     useful, size = np.flatnonzero(merit > 0), int(np.diff(beliefs.indptr).max())
     states, state = np.unique(beliefs.indices, return_inverse=True)
     table = np.ascontiguousarray(points[useful][:, states].toarray().T)
-    work = _Scratch(
-        np.zeros(len(useful), np.int64),
-        np.zeros(len(useful)),
-        np.zeros(len(useful)),
-        np.zeros((size + 1, len(useful))),
-        np.zeros((size, size)),
-        np.zeros(size, np.int64),
-        *np.zeros((3, size)),
-    )
+    offered = _Points(table, np.diff(points.indptr)[useful].astype(float), merit[useful])
     chosen, weight = np.full(beliefs.nnz, -1), np.zeros(beliefs.nnz)
-    rows = _Rows(beliefs.indptr.astype(np.int64), state, beliefs.data.clip(min=_TINY))
+    starts, probability = beliefs.indptr.astype(np.int64), beliefs.data.clip(min=_TINY)
     solve = compiled_if(beliefs.nnz * len(useful) > _LITTLE_WORK, _simplex)
-    sizes = np.diff(points.indptr)[useful].astype(float)
-    solve(rows, _Points(table, sizes, merit[useful]), work, chosen, weight)
+
+    def on_block(first: int, stop: int) -> None:
+        work = _Scratch(
+            np.zeros(len(useful), np.int64),
+            np.zeros(len(useful)),
+            np.zeros(len(useful)),
+            np.zeros((size + 1, len(useful))),
+            np.zeros((size, size)),
+            np.zeros(size, np.int64),
+            *np.zeros((3, size)),
+        )
+        solve(_Rows(starts[first : stop + 1], state, probability), offered, work, chosen, weight)
+
+    in_blocks(on_block, shape[0], beliefs.nnz * len(useful))
     chosen = np.append(useful, 0)[chosen]
 
     # However inexact the simplex was, what it leaves of each state goes to the sure belief.

@@ -109,23 +109,24 @@ def _back_up(
 class Sweeps:
     """Values and policies are by (state, o). Terminal values must be 0, and stay so.
 
-    States are swept by rising `rank`, and within it from the last. `work` is in microseconds.
+    `work` is in microseconds.
     """
 
-    def __init__(
-        self, world: WorldChoices, machine: HiddenMachine, rank: Ints | None = None
-    ) -> None:
+    def __init__(self, world: WorldChoices, machine: HiddenMachine) -> None:
         self._world, self._paid, self.work = world, np.ascontiguousarray(machine.rewards), 0.0
         self._machine = Rows(indices(machine.starts), indices(machine.target), machine.probability)
-        self._width = width = int(np.clip(_BLOCK_VALUES // world.columns, 4, _BLOCK))
+        self._width = int(np.clip(_BLOCK_VALUES // world.columns, 4, _BLOCK))
         self._scratch: dict[int, _Block] = {}
-        states = np.flatnonzero(~machine.terminal)[::-1]
-        rank = np.zeros(len(states), np.int64) if rank is None else rank[states]
-        order = np.argsort(rank, kind="stable")
-        place = np.arange(len(states)) - rank[order].searchsorted(rank[order])
-        self._states = indices(states[order])
-        self._blocks = indices(np.append(np.flatnonzero(place % width == 0), len(states)))
+        self._live = np.flatnonzero(~machine.terminal)
+        self.sort(np.zeros(machine.states), np.zeros(machine.states, np.int64))
         self._no_policy, self._kernel = self.empty_policy(0), compiled_if(True, _back_up)
+
+    def sort(self, key: Floats, rank: Ints) -> None:
+        """States are swept by rising `rank`, and then `key`. A block has only one rank."""
+        states = self._live[np.lexsort((key[self._live], rank[self._live]))]
+        place = np.arange(len(states)) - rank[states].searchsorted(rank[states])
+        self._states = indices(states)
+        self._blocks = indices(np.append(np.flatnonzero(place % self._width == 0), len(states)))
 
     def empty_policy(self, *shape: int) -> Array:
         """With a last axis for the observation."""

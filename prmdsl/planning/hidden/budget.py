@@ -6,7 +6,11 @@ import math
 MOST_TRANSITIONS, MOST_BELIEFS = 12_000_000, 20_000
 NO_ROOM = "more beliefs would pass the cap on memory"
 STALLED = "the search found no further belief or controller that narrows them"
-# Work is counted in transitions, each of which takes about a microsecond.
+DEAD_END = (
+    "the machine has a dead end, and a controller that takes any risk of it may in the long run "
+    "lose everything; declare a `discount` or a `horizon` to weigh that risk"
+)
+# Work is counted in operations that take about a microsecond, as a transition of a product does.
 MOST_WORK = 45_000_000
 # Below this amount, a search goes on towards the exact answer.
 _LITTLE_WORK = 500_000

@@ -15,6 +15,8 @@ from prmdsl.support.arrays import Mask
 
 # The search's share of the gap. Of what is left, the proof's share, and then a smaller controller's.
 _AIM, _SLACK, _SPARED = 0.85, 0.5, 0.6
+# There the proof needs no slack.
+_AIM_UNDER_A_HORIZON = 0.96
 # The controller's share of the work falls by this factor after each round that did not help.
 # It rises by the other while the grid gains little.
 _DISCOURAGED, _URGED, _MOST_FAILURES = 0.6, 1.5, 4
@@ -43,7 +45,7 @@ class RoughSearch:
 
     def run(self, gap: float, budget: Budget) -> str:
         """Returns why it stopped, if that was short of the gap."""
-        upper, aim = self.upper, _AIM * gap
+        upper, aim = self.upper, gap * (_AIM_UNDER_A_HORIZON if self._fixed[2].horizon else _AIM)
         for _ in range(_PROOFS):
             obstacle = self._search(aim, budget)
             width, allowed = upper.estimate - self.lower.value, self._allowed(gap, upper.estimate)

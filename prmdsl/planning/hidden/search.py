@@ -34,6 +34,7 @@ from prmdsl.numerics.penalties import ordinary_scale
 from prmdsl.numerics.progress import report_gap, unwatched
 from prmdsl.numerics.total_reward import DivergenceError
 from prmdsl.planning.hidden.budget import (
+    DEAD_END,
     MOST_BELIEFS,
     MOST_TRANSITIONS,
     MOST_WORK,
@@ -177,6 +178,8 @@ class Search:
                     break
                 if not rough.lower.repair():
                     break
+        if upper.dead_ends.any() and not self.is_within(1):
+            obstacle = DEAD_END
         size = world.transitions.nnz
         is_proven = upper.high - upper.estimate <= (upper.estimate - self.low) / 2
         if len(upper.grid) * size > _CHEAP_ROUND and (

@@ -32,7 +32,7 @@ _LEAST_NEW_POINTS, _GROWTH, _GROWTH_UNDER_A_HORIZON = 20, 0.2, 0.6
 # All the posteriors are spread anew each time that the grid has grown by this factor.
 _RESPREAD = 1.3
 # The passes between two looks at the residual, and the work that a small grid may spend on them.
-_PASSES, _SETTLING_WORK = 5, 300_000
+_PASSES, _MOST_PASSES, _SETTLING_WORK = 4, 10, 300_000
 # A proof looks so many times, and takes more slack after each few.
 _LOOKS, _LOOKS_FOR_A_SLACK, _MORE_SLACK = 15, 3, 1.6
 # The sampled steps: for each observation, for each point, and in all. They make at least so many runs.
@@ -197,10 +197,10 @@ class UpperBound:
         usual = self._flows[:, self.grid.filter.input_of_signal == self._background].sum()
         return int(1.5 / max(1 - usual, 1 / _LONGEST_CHAIN))
 
-    def _ranks(self) -> Ints | None:
+    def _ranks(self) -> Ints:
         """How many steps with no event lead from each point to further ones. They need its values."""
         if self._background is None:
-            return None
+            return np.zeros(len(self.grid), np.int64)
         grid, after, size = self.grid, self.grid.posteriors, len(self.grid)
         point = grid.point_of_posterior
         goes_on = (grid.filter.input_of_signal[after.signal] == self._background) & (point >= 0)
@@ -210,7 +210,7 @@ class UpperBound:
         rank = (following < size).astype(np.int64)
         for _ in range(size.bit_length()):
             rank, following = rank + rank[following], following[following]
-        return rank
+        return rank[:size]
 
     def _sweep(self, values: Floats, cost: float, passes: int) -> None:
         """Now and then it takes half a step, or a cycle could pass its values round for ever."""
@@ -244,7 +244,7 @@ class UpperBound:
     def _solve(self, low: float) -> None:
         grid, world = self.grid, self._world
         self._machine = grid.machine()
-        self._sweeps = Sweeps(self._choices, self._machine, self._ranks())
+        self._sweeps = Sweeps(self._choices, self._machine)
         horizon = self._objective.horizon
         visits = self._by_backward_induction(horizon) if horizon else self._by_iteration(low)
         shares, size = np.full(len(visits.row), 1 / len(visits.row)), len(grid)
@@ -287,26 +287,36 @@ class UpperBound:
     def _by_iteration(self, low: float) -> Visits:
         """Value iteration is slow to find the values' common level, but the runs' residual tells it."""
         values, passes = self._values, _PASSES
+        # A reward's news spreads from high values to low ones, and so all the way in one pass.
+        highest = values.max(axis=1, where=any_in_row(self._world.available), initial=-np.inf)
+        self._sweeps.sort(-highest, self._ranks())
         self.policy = self._sweeps.empty_policy(1, len(self.grid))
         while True:
             self._sweep(values, self._cost, passes)
             residuals = self._residuals(values, self._cost, self.policy[0])
             visits = self._sampled()
             met = residuals[visits.state, visits.row // self._world.available.shape[1]]
-            if self._objective.episodic:
-                ending = 1 - self._choices.discount
-                self._length = len(met) / max(visits.ends + ending * len(met), 1e-3)
-                lacking = float(met.mean()) * self._length
-                self.estimate = self._at_start(values) + lacking
-                # Where runs end in terminal states, the sweeps carry the level back from those.
-                self._raise(values, lacking * ending * self._length)
-            else:
-                self.estimate = self._cost = self._cost + float(met.mean())
-            width = np.clip(self.estimate - low, 1e-9 * abs(self.estimate), abs(self.estimate) / 10)
+            estimate = self._extrapolated(float(met.mean()), visits, low)
+            width = np.clip(estimate - low, 1e-9 * abs(estimate), abs(estimate) / 10)
             # The first runs may not yet have heard of a reward.
             error = np.abs(met).mean() if low > -math.inf else max(residuals.max(), -met.mean())
-            if error * self._length <= width / 2 and self.estimate >= low - width:
+            if error * self._length <= width / 2:
+                self.estimate = estimate
                 return visits
-            if passes > _PASSES and self._sweeps.work > _SETTLING_WORK:
+            if passes > _MOST_PASSES and self._sweeps.work > _SETTLING_WORK:
+                self.estimate = min(self.estimate, estimate + error * self._length)
                 return visits
             passes += passes // 2
+
+    def _extrapolated(self, residual: float, visits: Visits, low: float) -> float:
+        """The grid's optimum, if the runs met this mean residual."""
+        if not self._objective.episodic:
+            self._cost = max(self._cost + residual, low)
+            return self._cost
+        ending, steps = 1 - self._choices.discount, len(visits.row)
+        self._length = steps / max(visits.ends + ending * steps, 1e-3)
+        value = self._at_start(self._values)
+        lacking = max(residual * self._length, low - value if self.can_prove else -math.inf)
+        # Where runs end in terminal states, the sweeps carry the level back from those.
+        self._raise(self._values, lacking * ending * self._length)
+        return value + lacking
