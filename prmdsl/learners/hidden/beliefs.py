@@ -120,7 +120,8 @@ class Beliefs:
         bayes = BayesFilter(machine)
         listed: sparse.csr_array | None = bayes.first_belief
         if not bayes.sure_memory():
-            listed = bayes.all_beliefs(machine.states + _FEW_BELIEFS, None)
+            beliefs, is_complete = bayes.listed_beliefs(machine.states + _FEW_BELIEFS, None)
+            listed = beliefs if is_complete else None
         self.grid = BeliefGrid(machine, listed)
         self._listed = None if listed is None else list(self.grid.points.toarray())
         self._first_signal = np.cumsum([0, *(len(cuts) + 1 for cuts in signals.cuts)]).tolist()

@@ -26,6 +26,13 @@ class Posteriors(NamedTuple):
     beliefs: sparse.csr_array
 
 
+class Listing(NamedTuple):
+    """Unless it `is_complete`, the beliefs are too many, or endless."""
+
+    beliefs: sparse.csr_array
+    is_complete: bool
+
+
 class BayesFilter:
     def __init__(self, machine: HiddenMachine) -> None:
         self.machine = machine
@@ -72,18 +79,18 @@ class BayesFilter:
         following[after.prior * self.machine.signals + after.signal] = after.beliefs.indices
         return Memory(following.reshape(states, -1), int(first.indices[0]))
 
-    def all_beliefs(self, most: int, steps: int | None) -> sparse.csr_array | None:
-        """Those that any inputs lead to within so many steps, or None if they are too many."""
+    def listed_beliefs(self, most: int, steps: int | None) -> Listing:
+        """Those that any inputs lead to within so many steps, nearest first."""
         found = BeliefSet(self.machine.states)
         frontier = found.add(self.first_belief)
         for depth in range(1, _DEEPEST_LISTING):
             heartbeat()
             if not frontier.shape[0] or depth == steps:
-                return found.points
+                return Listing(found.points, True)
             frontier = found.add(self.posteriors(frontier).beliefs)
             if len(found) > most or frontier.data.min(initial=1) < _TINY:
                 break
-        return None
+        return Listing(found.points, False)
 
 
 def sure_beliefs(states: int) -> sparse.csr_array:
@@ -102,10 +109,16 @@ class BeliefSet:
 
     def __init__(self, states: int) -> None:
         self._number: dict[bytes, int] = {}
-        self.points = sparse.csr_array((0, states))
+        self._parts = [sparse.csr_array((0, states))]
 
     def __len__(self) -> int:
         return len(self._number)
+
+    @property
+    def points(self) -> sparse.csr_array:
+        if len(self._parts) > 1:
+            self._parts = [sparse.vstack(self._parts, format="csr")]
+        return self._parts[0]
 
     def add(self, beliefs: sparse.csr_array) -> sparse.csr_array:
         """Returns those that were new."""
@@ -114,9 +127,10 @@ class BeliefSet:
             if key not in self._number:
                 self._number[key] = len(self._number)
                 new.append(row)
-        added = beliefs[np.array(new, np.int64)]
-        self.points = sparse.vstack([self.points, added], format="csr")
-        return added
+        self._parts.append(
+            beliefs if len(new) == beliefs.shape[0] else beliefs[np.array(new, np.int64)]
+        )
+        return self._parts[-1]
 
     def find(self, beliefs: sparse.csr_array) -> Ints:
         """The number of each belief's point, or -1."""

@@ -62,6 +62,7 @@ _WORK_OF_A_ROUND = 40_000
 _CHEAP_ROUND = 300_000
 # If the beliefs are finite, and give no more transitions than this, they are all taken at once.
 _MOST_LISTED_TRANSITIONS = 2_000_000
+_FEW_BELIEFS, _TINY_ROUND = 400, 20_000
 _LEAST_NEW_POINTS, _GROWTH = 20, 0.4
 # Bounds this close are as good as exact, as a share of the optimum or of the rewards.
 _EXACT, _NEGLIGIBLE = 1e-9, 1e-12
@@ -110,8 +111,11 @@ class Search:
         self._best: _Best | None = None
         size = max(world.transitions.nnz, 1)
         most = min(min(_MOST_LISTED_TRANSITIONS, most_work) // size, MOST_BELIEFS)
-        self._listed = BayesFilter(machine).all_beliefs(most, objective.horizon)
-        self._grid = BeliefGrid(machine, self._listed, complete=self._listed is not None)
+        listed, self._is_listed = BayesFilter(machine).listed_beliefs(most, objective.horizon)
+        # Endless beliefs may be a few chains, such as those of repeated tries, that soon fade.
+        self._is_nearly_listed = listed.shape[0] <= min(most, _FEW_BELIEFS, _TINY_ROUND // size)
+        is_used = self._is_listed or self._is_nearly_listed
+        self._grid = BeliefGrid(machine, listed if is_used else None, complete=is_used)
 
     @property
     def earnings(self) -> Earnings:
@@ -131,7 +135,13 @@ class Search:
         )
 
     def run(self, gap: float) -> None:
-        if self._listed is None:
+        if not self._is_listed:
+            if self._is_nearly_listed:
+                with unwatched():
+                    self._round(gap)
+                if self.is_within(0):
+                    return
+                self._grid = BeliefGrid(self._machine)
             with contextlib.suppress(ConvergenceError, TooLargeError, MemoryError):
                 if self._search_roughly(gap):
                     return
