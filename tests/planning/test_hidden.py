@@ -182,7 +182,7 @@ def test_a_controller_starts_again_rather_than_wait_for_ever(monkeypatch):
     """)
     signals = Signals(model.world, model.machine)
     inputs, machine = signals.process(signals.alphabet())
-    monkeypatch.setattr(search.Search, "_search_roughly", lambda *_: False)
+    monkeypatch.setattr(search.Search, "_search_points", lambda *_: False)
 
     def after_one_round():
         world = seen_world(model.world, inputs)
@@ -266,10 +266,10 @@ def test_sweeps_bound_the_product_that_they_do_not_build(lines):
     world = seen_world(model.world, inputs)
     upper = UpperBound(world, machine, objective, Observed(model.product, *solve_model(model)))
     for _ in range(3):
-        assert upper.refine(-math.inf, 1000)
-    upper.prove(0.002 * abs(upper.estimate))
+        assert upper.refine(-math.inf)
+    upper.solver.prove(0.002 * abs(upper.estimate))
     built = solve_product(as_product(join(world, upper.grid.machine())), objective)[1].value
-    assert built <= upper.high <= built + 0.02 * abs(built)
+    assert built <= upper.solver.high <= built + 0.02 * abs(built)
 
 
 def test_an_abstraction_of_the_world_keeps_the_bounds_under_a_horizon(monkeypatch):

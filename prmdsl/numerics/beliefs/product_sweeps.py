@@ -74,13 +74,13 @@ def _back_up(
                     block.values[observations + arrival, lane] = after
         for sweep in range(max(task.sweeps, 1)):
             for place in range(observations):
-                o = np.uint32(observations - 1 - place if sweep % 2 else place)
-                if world.first_choice[o] == world.first_choice[o + 1]:
+                at = np.uint32(observations - 1 - place if sweep % 2 else place)
+                if world.first_choice[at] == world.first_choice[at + 1]:
                     continue
-                best, chosen = block.backed_up[o], block.policy[o]
+                best, chosen = block.backed_up[at], block.policy[at]
                 for lane in range(width):
                     best[lane] = -np.inf
-                for choice in range(world.first_choice[o], world.first_choice[o + 1]):
+                for choice in range(world.first_choice[at], world.first_choice[at + 1]):
                     reward, action = world.rewards[choice] - task.cost, world.action[choice]
                     for lane in range(width):
                         total[lane] = reward
@@ -94,7 +94,7 @@ def _back_up(
                     for lane in range(width):
                         best[lane] = max(best[lane], total[lane])
                 if task.sweeps:
-                    values = block.values[o]
+                    values = block.values[at]
                     for lane in range(width):
                         values[lane] = best[lane]
         for lane in range(width):
@@ -144,11 +144,14 @@ class Sweeps:
         policy = self._no_policy if policy is None else policy
         self._run(_Task(self._paid, later, now, policy, float(cost), 0))
 
-    def rounding(self, values: Floats) -> float:
-        """A bound on the rounding error of one such step."""
+    def rounding(self, values: Floats, more: float = 0.0) -> float:
+        """How far one such step may be too low, if its cost and its residual are at most `more`.
+
+        A huge penalty does not count: the choice that pays it lies far below the best.
+        """
         terms = sum(int(np.diff(x.starts).max()) for x in (self._world.steps, self._machine)) + 10
-        size = sum(max(x.max(), -x.min()) for x in (values, self._paid, self._world.rewards))
-        return float(4 * EPSILON * terms * size)
+        paid = sum(x.max(initial=0) for x in (self._paid, self._world.rewards))
+        return float(4 * EPSILON * terms * (max(values.max(), -values.min()) + paid + more))
 
     def _on_blocks(self, first: int, stop: int, task: _Task) -> None:
         world, width, observations = self._world, self._width, task.later.shape[1]

@@ -2,8 +2,8 @@
 
 import math
 
-# The cap on memory: the transitions of one product, and the points of the grid.
-MOST_TRANSITIONS, MOST_BELIEFS = 12_000_000, 20_000
+# The cap on memory: the transitions of one product, the points of the grid, and their values.
+MOST_TRANSITIONS, MOST_BELIEFS, MOST_VALUES = 12_000_000, 20_000, 25_000_000
 NO_ROOM = "more beliefs would pass the cap on memory"
 STALLED = "the search found no further belief or controller that narrows them"
 DEAD_END = (
@@ -11,7 +11,7 @@ DEAD_END = (
     "lose everything; declare a `discount` or a `horizon` to weigh that risk"
 )
 # Work is counted in operations that take about a microsecond, as a transition of a product does.
-MOST_WORK = 45_000_000
+MOST_WORK = 60_000_000
 # Below this amount, a search goes on towards the exact answer.
 _LITTLE_WORK = 500_000
 # It gives up once it has done this much, if the last three quarters took little off the gap.

@@ -26,7 +26,7 @@ from prmdsl.planning.hidden.controlled import Controlled, controlled
 from prmdsl.planning.hidden.options import Options
 from prmdsl.planning.hidden.policy_graph import GraphChain
 from prmdsl.planning.methods import evaluate, solve_product
-from prmdsl.support.arrays import Floats, Ints, any_in_row
+from prmdsl.support.arrays import Floats, any_in_row
 from prmdsl.support.errors import ConvergenceError
 
 # A product is built if it has so few transitions, or few for the states that it could have.
@@ -98,6 +98,30 @@ def small_product(
         return None
 
 
+def return_of_steps(
+    world: SeenWorld,
+    machine: HiddenMachine,
+    controller: Controller,
+    horizon: int,
+    discount: float,
+    last: Floats | None = None,
+) -> float:
+    """A run that takes all those steps also gets the values that come `last`, by (q, o)."""
+    backward, policy = Backward(world, machine, controller.memory, discount), _whole(controller)
+    if last is not None:
+        backward.values[:] = last.T * any_in_row(world.available)[:, None]
+    stretches = policy.stretches() if policy.horizon > 1 else [(0, horizon, policy.action)]
+    for first, end, actions in stretches:
+        backward.follow(actions.reshape(controller.states, -1), end - first)
+    return backward.value
+
+
+def _whole(controller: Controller) -> StepPolicy:
+    """With a state for each `memory * O + o`."""
+    pairs = np.arange(controller.states * len(controller.otherwise))
+    return controller.policy_at(*np.divmod(pairs, len(controller.otherwise)))
+
+
 def _chain(
     world: SeenWorld, machine: HiddenMachine, controller: Controller, discount: float
 ) -> tuple[Product, Deterministic, float]:
@@ -109,86 +133,52 @@ def _chain(
     return run.product, run.policy, 0
 
 
-def _all_actions(controller: Controller) -> StepPolicy:
-    observations = len(controller.otherwise)
-    return controller.policy_at(
-        *np.divmod(np.arange(controller.states * observations), observations)
-    )
-
-
-def return_of_steps(
-    world: SeenWorld,
-    machine: HiddenMachine,
-    controller: Controller,
-    horizon: int,
-    discount: float,
-    last: Floats | None = None,
-) -> float:
-    """A run that takes all those steps also gets the values that come `last`, by (q, o)."""
-    backward = Backward(world, machine, controller.memory, discount)
-    policy = _all_actions(controller)
-    if last is not None:
-        backward.values[:] = last.T * any_in_row(world.available)[:, None]
-    stretches = policy.stretches() if policy.horizon > 1 else [(0, horizon, policy.action)]
-    for first, end, actions in stretches:
-        backward.follow(actions.reshape(controller.states, -1), end - first)
-    return backward.value
-
-
 def _between_events(
     world: SeenWorld, machine: HiddenMachine, controller: Controller, discount: float
 ) -> Product | None:
     """None where that saves little, or would cost digits."""
-    live = world.start * any_in_row(world.available)
-    if not discount or not live.any():
+    first, (following, start) = world.start * any_in_row(world.available), controller.memory
+    if not discount or not first.any():
         return None
-    (following, start), world = controller.memory, world._replace(start=live / live.sum())
-    fixed = world, machine, discount, machine.inputs_that_keep(following)
-    if not (options := Options(*fixed)).eliminates:
-        return None
-    policies: Ints = _all_actions(controller).action.reshape(controller.states, -1)
-    if (stops := options.idling(policies)).any() and not (
-        options := Options(*fixed, stops)
-    ).eliminates:
+    world, passing = world._replace(start=first / first.sum()), machine.inputs_that_keep(following)
+    options = Options(world, machine, discount, passing)
+    policies = _whole(controller).action.reshape(controller.states, -1)
+    if options.eliminates and (stops := options.idling(policies)).any():
+        options = Options(world, machine, discount, passing, stops)
+    if not options.eliminates:
         return None
     with contextlib.suppress(ConvergenceError):
         nodes = options.nodes(policies, exact=True)
         if options.longest <= _LONGEST_OPTION:
             chain = GraphChain(options, nodes, np.append(following, start), 0 * nodes.rewards)
-            return _as_product(options, chain, live.sum())
+            return _as_product(options, chain, first.sum())
     return None
 
 
 def _as_product(options: Options, chain: GraphChain, live: float) -> Product:
     """The world's start is not terminal with the probability `live`. The last state is the end."""
-    nodes, size = chain.nodes, len(chain.states)
-    durations = nodes.durations[chain.states // options.machine.states]
-    ending = chain.own_steps @ np.tile(options.outcomes.ending, nodes.count)
+    nodes, size, machine = chain.nodes, len(chain.states), options.machine
+    durations = nodes.durations[chain.states // machine.states]
+    ending = chain.own_steps @ np.tile(options.outcomes.ending, nodes.size)
     leaving = sparse.hstack([chain.matrix, sparse.csr_array(ending[:, None])])
     leaving = sparse.diags_array(1 / (options.discount * durations)) @ leaving
     leaving.resize((size + 1, size + 1))
     staying = np.append((1 - leaving.sum(axis=1)[:-1]).clip(min=0), 0)
     matrix = sparse.csr_array(leaving + sparse.diags_array(staying))
     matrix.eliminate_zeros()
-    machine = options.machine
     ended = 1 - live * (1 - machine.start[machine.terminal].sum())
     start = np.append(live * chain.starts(0 * nodes.rewards), ended if ended > 1e-14 else 0)
+    rewards = np.append(nodes.rewards.ravel()[chain.states] / durations, 0)
+
     kept = np.sort(search(matrix, np.flatnonzero(start))[0])
-    rewards, start = (
-        np.append(nodes.rewards.ravel()[chain.states] / durations, 0)[kept],
-        start[kept],
-    )
-    matrix, numbers = matrix[kept][:, kept], np.arange(len(kept))
-    matrix = sparse.csr_array(
-        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
-    )
-    matrix.sort_indices()
+    matrix, start = matrix[kept][:, kept].sorted_indices(), start[kept]
+    entries = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return Product(
-        transitions=matrix,
-        rewards=rewards[:, None],
+        transitions=sparse.csr_array(entries, matrix.shape),
+        rewards=rewards[kept, None],
         initial=Initial(np.flatnonzero(start), start[start > 0]),
-        machine_state=numbers,
-        observation=numbers,
+        machine_state=np.zeros(len(kept), np.int64),
+        observation=np.arange(len(kept)),
         terminal=kept == size,
         available=(kept < size)[:, None],
     )

@@ -50,7 +50,7 @@ _MOST_RELINKS, _MOST_BACKUPS, _SHRINKINGS = 5, 8, 5
 
 
 class GraphSearch:
-    """`value` is about what its controller earns. `failures` counts the last rounds with no gain.
+    """`value` is about what its controller earns. `failures` counts the last fruitless rounds.
 
     A discount would let it take a tiny risk in each step, which in the long run loses everything.
     So some of the machine's states may be `forbidden`.
@@ -110,7 +110,7 @@ class GraphSearch:
             self._points, max(len(upper.grid), _FIRST_POINTS), self._most_nodes - self._most_kept
         )
         if self._best is None or self.failures % 3 == 1:
-            graph = self._on.graph(self._rounded(upper))
+            graph = self._rounded(upper)
             is_sound = graph.value * self._unit >= high - _SOUND * abs(high)
             graph = (
                 self._grown(self._relinked(graph), upper)
@@ -177,12 +177,11 @@ class GraphSearch:
         return graph
 
     def _annealed(self, graph: Graph, upper: UpperBound) -> Graph:
-        on, points = self._on, upper.visits[:, self._options.places]
-        between = (
-            1 / max(points.sum(), 1e-3)
-            if self._options.eliminates
-            else np.sqrt(len(self._options.places))
-        )
+        on, places = self._on, self._options.places
+        # The steps between two events, or where each is one, those that cross the world.
+        between = float(np.sqrt(len(places)))
+        if self._options.eliminates:
+            between = 1 / max(float(upper.visits[:, places].sum()), 1e-3)
         for events in _SHORT_RUNS:
             on.ending = 1 / (events * between)
             if on.ending > 2 * (1 - self._options.discount):
@@ -205,28 +204,23 @@ class GraphSearch:
 
     def _rounded(self, upper: UpperBound) -> Graph:
         grid, points = upper.grid, self._new_nodes(upper)[0]
-        after, beliefs = grid.posteriors, grid.points[points]
-        rows = np.flatnonzero(np.isin(after.prior, points))
-        links = (
-            np.arange(len(points)).repeat(self._options.machine.signals).reshape(len(points), -1)
-        )
-        links[points.searchsorted(after.prior[rows]), after.signal[rows]] = nearest(
-            after.beliefs[rows], beliefs
-        )
-        nodes = self._options.nodes(upper.policy_at(points, self.forbidden))
-        links, zeros = (
-            np.append(links, points.searchsorted(grid.start)),
-            np.zeros(nodes.rewards.shape),
-        )
-        return Graph(nodes, links, zeros, 0.0, zeros, zeros, sparse.csr_array((0, 0)))
+        after, signals = grid.posteriors, self._options.machine.signals
+        node, links = find(points, after.prior), np.arange(len(points)).repeat(signals)
+        rows = np.flatnonzero(node >= 0)
+        targets = nearest(after.beliefs[rows], grid.points[points])
+        links[node[rows] * signals + after.signal[rows]] = targets
+        nodes = self._options.nodes(upper.solver.policy_at(points, self.forbidden))
+        start, zeros = points.searchsorted(grid.start), np.zeros(nodes.rewards.shape)
+        unknown = 0.0, zeros, zeros, sparse.csr_array((0, 0))
+        return self._on.graph(Graph(nodes, np.append(links, start), zeros, *unknown))
 
     def _links(
         self, graph: Graph, upper: UpperBound, points: Ints, nodes: Nodes, runs: Floats
     ) -> Ints:
         """For new nodes: to the node of the exact posterior, or else to the best old one."""
         grid, signals, after = upper.grid, self._options.machine.signals, upper.grid.posteriors
-        met = side_by_side(nodes.steps, nodes.count).T @ runs.reshape(len(nodes.durations), -1)
-        links = best_links(self._on, graph, met.reshape(nodes.count, -1))
+        met = side_by_side(nodes.steps, nodes.size).T @ runs.reshape(len(nodes.durations), -1)
+        links = best_links(self._on, graph, met.reshape(nodes.size, -1))
         if self._options.is_quiet:
             node, exact = find(points, after.prior), find(points, grid.point_of_posterior)
             rows = np.flatnonzero((node >= 0) & (exact >= 0))
@@ -249,7 +243,7 @@ class GraphSearch:
         on, (points, runs) = self._on, self._new_nodes(upper)
         if self.forbidden.any():
             graph = self._with_safe_node(graph)
-        nodes = self._options.nodes(upper.policy_at(points, self.forbidden))
+        nodes = self._options.nodes(upper.solver.policy_at(points, self.forbidden))
         links = self._links(graph, upper, points, nodes, runs)
         graph = self._relinked(on.graph(with_nodes(graph, nodes, links, runs)))
         graph = on.graph(graph._replace(sources=0 * graph.sources, visits=graph.visits / 2))

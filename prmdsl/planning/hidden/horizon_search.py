@@ -2,7 +2,7 @@
 
 A forward pass finds the mean belief of each node at each step, and backward induction the actions
 that are best for it (Pajarinen and Peltonen, *Periodic Finite State Controllers*). The first nodes
-are those of a stationary controller. Each round adds nodes and changes links as `graph_search` does.
+are those of a stationary controller. Each round adds nodes and changes links, as for that.
 """
 
 from typing import NamedTuple
@@ -40,7 +40,10 @@ class _Runs(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """`beliefs` serve where no run comes. `table` is by (step, node, o), and `values` as `inputs`."""
+    """`beliefs` serve where no run comes. `table` is by (step, node, o).
+
+    `values` is by (input, node, stage, q), for the observations that each input comes with.
+    """
 
     beliefs: Floats
     memory: Memory
@@ -50,7 +53,7 @@ class _Plan(NamedTuple):
 
 
 class HorizonSearch:
-    """`value` is about what its controller earns. `failures` counts the last rounds with no gain."""
+    """`value` is about what its controller earns. `failures` counts the last fruitless rounds."""
 
     def __init__(self, world: SeenWorld, machine: HiddenMachine, objective: Objective) -> None:
         assert objective.horizon
@@ -114,7 +117,7 @@ class HorizonSearch:
     def _first(self, upper: UpperBound, gap: float) -> _Plan:
         objective = Discounted(self._discount * (1 - 1 / (1 + self._horizon)))
         search = GraphSearch(
-            self._world, self._machine, objective, upper.dead_ends, self._most // 2
+            self._world, self._machine, objective, upper.avoided_states, self._most // 2
         )
         search.improve(upper, 2 * gap)
         self.work += search.work
@@ -162,7 +165,7 @@ class HorizonSearch:
         return np.tensordot(after.reshape(runs.shape), plan.values[input[0]], ((1, 2), (1, 2)))
 
     def _grown(self, plan: _Plan, upper: UpperBound) -> _Plan:
-        """It starts in nodes for the busiest points, which hand over to the old nodes that runs need."""
+        """It starts in nodes for the busiest points, which hand over to the busiest old nodes."""
         grid, after, runs = upper.grid, upper.grid.posteriors, self._runs(plan.table, plan.memory)
         points, kept = upper.busiest(min(self._points, self._most // 2)), self._busiest(runs)
         beliefs = np.vstack([plan.beliefs[kept], grid.points[points].toarray()])

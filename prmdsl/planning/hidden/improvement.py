@@ -144,7 +144,7 @@ def _prizes(options: Options, after_events: Floats, beliefs: Floats) -> Floats:
 
 
 def best_links(on: Evaluator, graph: Graph, runs: Floats) -> Ints:
-    """For new nodes with these runs by (node, `arrival * Q + q`): the best old node on each signal."""
+    """The best old node on each signal, for new nodes with runs by (node, `arrival * Q + q`)."""
     outcomes, signals = on.options.outcomes, on.options.machine.signals
     table = np.ascontiguousarray((graph.values - graph.values.max(axis=0)).T)
     flows = runs[:, owners(outcomes.starts)] * outcomes.probability
@@ -166,7 +166,7 @@ def with_nodes(graph: Graph, nodes: Nodes, links: Ints, sources: Floats) -> Grap
         np.concatenate([graph.links[:-1], links, graph.links[-1:]]),
         np.vstack([graph.sources, sources]),
         graph.value,
-        np.vstack([graph.values, np.tile(graph.values.max(axis=0), (nodes.count, 1))]),
+        np.vstack([graph.values, np.tile(graph.values.max(axis=0), (nodes.size, 1))]),
         np.vstack([graph.visits * (1 + sources.sum() / (1 + graph.sources.sum())), sources]),
         graph.arrivals,
     )
@@ -192,7 +192,7 @@ def backed_up(on: Evaluator, graph: Graph, most: int) -> Graph:
     known = np.einsum(
         "npq,nq->np", graph.values[graph.links[busy]].reshape(len(busy), -1, states), beliefs
     )
-    nodes = options.nodes(_best_policies(on, _prizes(options, after, beliefs), known))
+    nodes = options.nodes(_best_policies(on, _prizes(options, np.asarray(after), beliefs), known))
     return on.graph(with_nodes(graph, nodes, links, np.zeros(nodes.rewards.shape)))
 
 

@@ -1,6 +1,6 @@
 """What a node of a controller does from one event to the next.
 
-A node has an action for each observation, and keeps its place while the steps bring no news. Call
+A node has an action for each observation, and stays while the steps bring no news. Call
 any other step an event, an observation that one leads to a place, and its input and place an
 arrival. A node is then an option (Sutton, Precup and Singh, *Between MDPs and semi-MDPs*). If the
 places are few, the steps between them are eliminated, and the node is a small table. Otherwise
@@ -32,7 +32,7 @@ _NUMBERS_AT_ONCE, _NUMBERS_FOR_WORK = 300_000, 30
 
 
 class Nodes(NamedTuple):
-    """`policy` is by (node, o), and `rewards` by (node, `place * Q + q`). The last place is the start.
+    """`policy` is by (node, o), and `rewards` by (node, `place * Q + q`). The start comes last.
 
     `steps` has a row for each (node, place), with the discounted probability of each arrival, and
     `durations` the discounted steps until then. Where the machine moves meanwhile, rows and columns
@@ -45,15 +45,14 @@ class Nodes(NamedTuple):
     durations: Floats
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.policy)
 
     def only(self, nodes: Ints) -> "Nodes":
-        size = len(self.durations) // self.count
-        rows = (nodes[:, None] * size + np.arange(size)).ravel()
-        return Nodes(
-            self.policy[nodes], self.rewards[nodes], self.steps[rows], self.durations[rows]
-        )
+        each = len(self.durations) // self.size
+        rows = (nodes[:, None] * each + np.arange(each)).ravel()
+        tables = self.policy[nodes], self.rewards[nodes], self.steps[rows], self.durations[rows]
+        return Nodes(*tables)
 
     def followed_by(self, others: "Nodes") -> "Nodes":
         return Nodes(
@@ -84,17 +83,18 @@ def side_by_side(matrix: sparse.csr_array, count: int) -> sparse.csr_array:
     return sparse.csr_array(entries, (matrix.shape[0], count * columns))
 
 
-def _events(world: SeenWorld, skipped: Mask, stops: Mask) -> Mask:
-    matrix = world.transitions
-    return np.asarray(
-        ~skipped[world.input] | (stops | ~any_in_row(world.available))[matrix.indices]
-    )
+def _powers(machine: HiddenMachine, input: int, count: int) -> Floats:
+    """Of the machine's matrix on an input, from the power 0 on, and without its terminal states."""
+    state, outcome = members(machine.starts, np.arange(machine.states) * machine.inputs + input)
+    matrix, live = np.zeros((machine.states,) * 2), np.diag(~machine.terminal).astype(float)
+    np.add.at(matrix, (state, machine.target[outcome]), machine.probability[outcome])
+    return np.array([*itertools.accumulate([matrix @ live] * (count - 1), np.dot, initial=live)])
 
 
 class Options:
     """Turns policies into `Nodes`. No node changes on the `passing` inputs.
 
-    `work` is in microseconds. `longest` is the most steps that an option took, from any observation.
+    `work` is in microseconds. `longest` is the most steps that an option took, from anywhere.
     """
 
     def __init__(
@@ -105,10 +105,11 @@ class Options:
         passing: Mask,
         stops: Mask | None = None,
     ) -> None:
-        """The `passing` inputs are quiet, or are the background alone. `stops` are further places."""
+        """`passing` has quiet inputs, or the background alone. `stops` are further places."""
         self.world, self.machine, self.discount, self.passing = world, machine, discount, passing
         matrix, goes_on = world.transitions, any_in_row(world.available)
-        is_event = _events(world, passing, np.zeros_like(goes_on) if stops is None else stops)
+        is_stop = ~goes_on if stops is None else ~goes_on | stops
+        is_event = ~passing[world.input] | is_stop[matrix.indices]
         self._find_arrivals(is_event)
         if _LEAST_SAVING * len(self.places) > len(goes_on) or len(self.input) > _MOST_ARRIVALS:
             self._find_arrivals(is_event := np.ones_like(is_event))
@@ -197,9 +198,8 @@ class Options:
     ) -> Nodes:
         """Adds what the machine pays on arrival, and the discount of that step."""
         machine = self.machine
-        paid = steps @ machine.rewards[:, self.input].T.reshape(
-            steps.shape[1], machine.states if self.is_quiet else 1
-        )
+        by_arrival = machine.rewards[:, self.input].T
+        paid = steps @ (by_arrival if self.is_quiet else by_arrival.reshape(-1, 1))
         rewards = (rewards.reshape(-1, 1) + paid).reshape(-1, machine.states) * ~machine.terminal
         return Nodes(policies, rewards.reshape(len(policies), -1), self.discount * steps, durations)
 
@@ -207,17 +207,15 @@ class Options:
         sources = sparse.kron(sparse.eye_array(len(rows)), self._sources, "csr")
         steps = sparse.csr_array(sources @ self._exits[rows.ravel()])
         self.work += steps.nnz / 10
-        rewards = sources @ self._rewards[rows.ravel()]
+        rewards = np.asarray(sources @ self._rewards[rows.ravel()])
         return self._with_pay(policies, rewards, steps, np.ones(len(rewards)))
 
     def _first_step(self, rows: Ints) -> tuple[sparse.csr_array, Floats]:
-        """By (node, o): the steps that are no event, and the arrivals, the reward and a 1."""
+        """By (node, o): the steps that are no event, and a table of arrivals, reward and steps."""
         heartbeat()
         flat = rows.ravel()
-        table = np.column_stack(
-            [self._exits[flat].toarray(), self._rewards[flat], np.ones(len(flat))]
-        )
-        return side_by_side(self._inner[flat], len(rows)), table
+        columns = self._exits[flat].toarray(), self._rewards[flat], np.ones(len(flat))
+        return side_by_side(self._inner[flat], len(rows)), np.column_stack(columns)
 
     def _at_places(self, table: Floats) -> Floats:
         """From (node and o, column) to (node, place, column)."""
@@ -227,41 +225,30 @@ class Options:
 
     def _by_lu(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
         inner, table = self._first_step(rows)
-        solve = factorise_chain(inner)
-        self.work += rows.size / 2 + (table.size + 2 * solve.nnz) / _NUMBERS_FOR_WORK
-        table = solve.solve(table)
+        factors = factorise_chain(inner)
+        self.work += rows.size / 2 + (table.size + 2 * factors.nnz) / _NUMBERS_FOR_WORK
+        table = factors.solve(table)
         self.longest = max(self.longest, np.nan_to_num(np.abs(table[:, -1]).max(), nan=np.inf))
         sums = self._at_places(table)
         return sums[..., :-2], sums[..., -2], sums[..., -1]
 
     def _step_by_step(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """An arrival after t steps comes with the t-th power of the machine's matrix."""
-        machine, background = self.machine, int(self.passing.argmax())
-        state, outcome = members(
-            machine.starts, np.arange(machine.states) * machine.inputs + background
-        )
-        matrix, is_live = np.zeros((machine.states,) * 2), ~machine.terminal
-        np.add.at(matrix, (state, machine.target[outcome]), machine.probability[outcome])
-        matrix *= np.outer(is_live, is_live)
-        (inner, table), found = self._first_step(rows), []
-        while not found or (len(found) < _MOST_STEPS and found[-1][..., -1].max() > _LEFT):
-            found.append(self._at_places(table))
-            table = inner @ table
+        inner, table = self._first_step(rows)
+        found = [self._at_places(table)]
+        while len(found) < _MOST_STEPS and found[-1][..., -1].max() > _LEFT:
+            found.append(self._at_places(table := inner @ table))
         self.work += len(found) * table.size / _NUMBERS_FOR_WORK / 10
-        by_step, first = np.array(found), np.diag(is_live).astype(float)
-        powers = np.array(
-            [*itertools.accumulate([matrix] * (len(found) - 1), np.dot, initial=first)]
-        )
         # What is left is taken to go on for ever, as it does if the node waits.
-        waiting = by_step[-1, ..., -1:] > _LEFT
-        by_step[-1, ..., -2:] *= np.where(waiting, 1 / (1 - self.discount), 1)
-        steps = np.tensordot(by_step[..., :-2], powers, (0, 0)).transpose(0, 1, 3, 2, 4)
-        rewards, durations = np.tensordot(by_step[..., -2:], powers.sum(axis=2), (0, 0)).transpose(
-            2, 0, 1, 3
-        )
-        staying = by_step[..., -1] - by_step[..., :-2].sum(axis=-1)
-        rewards += np.tensordot(staying, powers @ machine.rewards[:, background], (0, 0))
-        return steps.reshape(*rewards.shape, -1), rewards, durations
+        found[-1][..., -2:] *= np.where(found[-1][..., -1:] > _LEFT, 1 / (1 - self.discount), 1)
+        by_step, background = np.array(found), int(self.passing.argmax())
+        arriving, paid, running = by_step[..., :-2], by_step[..., -2], by_step[..., -1]
+        powers = _powers(self.machine, background, len(found))
+        alive, machine_pays = powers.sum(axis=2), powers @ self.machine.rewards[:, background]
+        rewards = np.tensordot(paid, alive, (0, 0))
+        rewards += np.tensordot(running - arriving.sum(axis=-1), machine_pays, (0, 0))
+        steps = np.tensordot(arriving, powers, (0, 0)).swapaxes(2, 3)
+        return steps.reshape(*rewards.shape, -1), rewards, np.tensordot(running, alive, (0, 0))
 
     def _forget_rare(self, steps: Floats) -> None:
         """Each input keeps its likeliest arrival, so that a search still sees where it leads."""

@@ -43,7 +43,7 @@ class Graph(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.nodes.count
+        return self.nodes.size
 
     @property
     def memory(self) -> Memory:
@@ -80,19 +80,19 @@ class GraphChain:
     def __init__(self, options: Options, nodes: Nodes, links: Ints, sources: Floats) -> None:
         machine, outcomes, size = options.machine, options.outcomes, options.size
         self.nodes, self.links, self._outcomes = nodes, links, outcomes
-        self._link = np.add.outer(np.arange(nodes.count) * machine.signals, outcomes.signal).ravel()
-        targets = links[self._link] * size + np.tile(outcomes.target, nodes.count)
+        self._link = np.add.outer(np.arange(nodes.size) * machine.signals, outcomes.signal).ravel()
+        targets = links[self._link] * size + np.tile(outcomes.target, nodes.size)
         self.first = np.pad(machine.start * ~machine.terminal, (size - machine.states, 0))
         entered = np.concatenate([targets, np.flatnonzero(sources), [(links[-1] + 1) * size - 1]])
-        is_entered = np.zeros(nodes.count * size // machine.states, bool)
+        is_entered = np.zeros(nodes.size * size // machine.states, bool)
         is_entered[entered // machine.states] = True
         self.states = np.flatnonzero(is_entered.repeat(machine.states))
         number = np.cumsum(is_entered.repeat(machine.states)) - 1
-        starts = np.add.outer(np.arange(nodes.count) * len(outcomes.target), outcomes.starts[1:])
-        entries = np.tile(outcomes.probability, nodes.count), number[targets], np.append(0, starts)
+        starts = np.add.outer(np.arange(nodes.size) * len(outcomes.target), outcomes.starts[1:])
+        entries = np.tile(outcomes.probability, nodes.size), number[targets], np.append(0, starts)
         # From (node, arrival, q) to the chain's states.
         self.moves = sparse.csr_array(entries, (starts.size, len(self.states)))
-        self.steps = side_by_side(nodes.steps, nodes.count)
+        self.steps = side_by_side(nodes.steps, nodes.size)
         # The states of the machine that share a row of the nodes' steps.
         self._width = width = nodes.rewards.size // len(nodes.durations)
         self.own_steps = _repeated(self.steps[self.states[::width] // width], width)
@@ -100,18 +100,18 @@ class GraphChain:
 
     def after_events(self, values: Floats) -> Floats:
         """From the values of all states, to those by (node, `arrival * Q + q`)."""
-        return np.asarray(self.moves @ values.ravel()[self.states]).reshape(self.nodes.count, -1)
+        return np.asarray(self.moves @ values.ravel()[self.states]).reshape(self.nodes.size, -1)
 
     def backed_up(self, nodes: Nodes, after_events: Floats) -> Floats:
         """The values of all states, if these nodes replace the chain's until the next event."""
-        steps = self.steps if nodes is self.nodes else side_by_side(nodes.steps, nodes.count)
+        steps = self.steps if nodes is self.nodes else side_by_side(nodes.steps, nodes.size)
         later = steps @ after_events.reshape(-1, self._width)
-        return np.asarray(nodes.rewards + later.reshape(nodes.count, -1))
+        return np.asarray(nodes.rewards + later.reshape(nodes.size, -1))
 
     def arrivals(self, visits: Floats) -> sparse.csr_array:
         """As in a `Graph`, from the visits of the chain's states."""
         flows = (visits @ self.own_steps)[owners(self.moves.indptr)] * self.moves.data
-        target = np.tile(self._outcomes.target, self.nodes.count)
+        target = np.tile(self._outcomes.target, self.nodes.size)
         used, first = np.flatnonzero(flows), np.flatnonzero(self.first)
         link = np.append(self._link[used], np.full(len(first), len(self.links) - 1))
         entries = np.append(flows[used], self.first[first]), (link, np.append(target[used], first))
@@ -187,7 +187,7 @@ class _System:
 
 
 class Evaluator:
-    """`ending` is a further chance to end in each step. `work` is in microseconds.
+    """`ending` is a further probability to end in each step. `work` is in microseconds.
 
     Only `by_lu` does a huge penalty leave the other values their digits.
     """
@@ -207,7 +207,7 @@ class Evaluator:
     def chain(self, nodes: Nodes, links: Ints, sources: Floats) -> GraphChain:
         heartbeat()
         links = links.copy()
-        links[:-1].reshape(nodes.count, -1)[:, self.passing] = np.arange(nodes.count)[:, None]
+        links[:-1].reshape(nodes.size, -1)[:, self.passing] = np.arange(nodes.size)[:, None]
         return GraphChain(self.options, self.discounted(nodes), links, sources)
 
     def discounted(self, nodes: Nodes) -> Nodes:
@@ -219,7 +219,7 @@ class Evaluator:
         return nodes._replace(rewards=rewards.reshape(nodes.rewards.shape), steps=steps)
 
     def graph(self, like: Graph) -> Graph:
-        """With these nodes, links and sources. Its values and visits are taken for a first guess."""
+        """With these nodes, links and sources. Its values and visits are a first guess."""
         chain = self.chain(like.nodes, like.links, like.sources)
         system, states = _System(chain.matrix, self._by_lu), chain.states
         values, visits = np.zeros((2, *like.values.shape))

@@ -4,8 +4,8 @@ Each round solves the product of the world and a grid of beliefs, which gives an
 same policy, with each belief rounded to one point, is a controller, and what that earns on the true
 machine is a lower bound. The grid then gains the posteriors that either of the two meets most.
 
-If the beliefs are few, the grid has them all. Otherwise a quicker search with no proofs comes
-first, and mostly leaves a grid and a controller that need only be checked.
+If the beliefs are few, the grid has them all. Otherwise a point-based search comes first, and
+mostly leaves little for the rounds to do.
 """
 
 import contextlib
@@ -50,7 +50,7 @@ from prmdsl.planning.hidden.controlled import (
 )
 from prmdsl.planning.hidden.evaluation import Earnings, earnings_of, earnings_on
 from prmdsl.planning.hidden.observed import Observed
-from prmdsl.planning.hidden.rough_search import RoughSearch
+from prmdsl.planning.hidden.point_based import PointBased
 from prmdsl.planning.methods import solve_product
 from prmdsl.support.arrays import Floats, Ints, any_in_row, owners
 from prmdsl.support.errors import ConvergenceError
@@ -62,6 +62,7 @@ _WORK_OF_A_ROUND = 40_000
 _CHEAP_ROUND = 300_000
 # If the beliefs are finite, and give no more transitions than this, they are all taken at once.
 _MOST_LISTED_TRANSITIONS = 2_000_000
+# If they are endless, but a long listing has so few beliefs and transitions, that is tried first.
 _FEW_BELIEFS, _TINY_ROUND = 400, 20_000
 _LEAST_NEW_POINTS, _GROWTH = 20, 0.4
 # Bounds this close are as good as exact, as a share of the optimum or of the rewards.
@@ -69,6 +70,8 @@ _EXACT, _NEGLIGIBLE = 1e-9, 1e-12
 # A discount this near 1 ranks controllers as the total does, and is always well defined.
 _DISCOUNT_FOR_TOTALS = 1 - 1e-6
 _MOST_REPAIRS = 8
+# The share of a value by which a search under a discount near 1 may be wrong.
+_DISCOUNTING = 1e-3
 
 
 def without_total(objective: Objective) -> Objective:
@@ -104,7 +107,7 @@ class Search:
             product = as_product(join(world, machine))
             observed = Observed(product, *solve_product(product, objective))
         self.low, self.high, self.obstacle = -math.inf, observed.optimum.bounds[1], ""
-        self._observed, self._has_searched = observed, False
+        self._observed, self._has_good_controller = observed, False
         self._losses = observed.losses((machine.states, world.available.size))
         self._negligible = _NEGLIGIBLE * ordinary_scale(observed.product.rewards.ravel())
         self.budget, self._moving_on = Budget(most_work), False
@@ -112,7 +115,6 @@ class Search:
         size = max(world.transitions.nnz, 1)
         most = min(min(_MOST_LISTED_TRANSITIONS, most_work) // size, MOST_BELIEFS)
         listed, self._is_listed = BayesFilter(machine).listed_beliefs(most, objective.horizon)
-        # Endless beliefs may be a few chains, such as those of repeated tries, that soon fade.
         self._is_nearly_listed = listed.shape[0] <= min(most, _FEW_BELIEFS, _TINY_ROUND // size)
         is_used = self._is_listed or self._is_nearly_listed
         self._grid = BeliefGrid(machine, listed if is_used else None, complete=is_used)
@@ -130,9 +132,8 @@ class Search:
         return high - low <= allowed
 
     def _is_done(self, gap: float) -> bool:
-        return self.high <= self.budget.enough or self.is_within(
-            0 if self.budget.is_slight else gap
-        )
+        is_close = self.is_within(0 if self.budget.is_slight else gap)
+        return is_close or self.high <= self.budget.enough
 
     def run(self, gap: float) -> None:
         if not self._is_listed:
@@ -143,7 +144,7 @@ class Search:
                     return
                 self._grid = BeliefGrid(self._machine)
             with contextlib.suppress(ConvergenceError, TooLargeError, MemoryError):
-                if self._search_roughly(gap):
+                if self._search_points(gap):
                     return
         while True:
             try:
@@ -168,38 +169,38 @@ class Search:
                 return
             del runs  # They would take memory from the next round.
 
-    def _search_roughly(self, gap: float) -> bool:
+    def _search_points(self, gap: float) -> bool:
         """Returns whether that settled the matter. If not, it leaves a grid for the rounds."""
-        world, machine, objective = self._world, self._machine, self._objective
+        world, machine, size = self._world, self._machine, self._world.transitions.nnz
         # It pairs every belief with every observation.
-        if len(machine.target) * world.transitions.nnz > MOST_TRANSITIONS * machine.inputs:
+        if len(machine.target) * size > MOST_TRANSITIONS * machine.inputs:
             return False
-        rough = RoughSearch(world, machine, objective, self._observed)
-        obstacle, upper = rough.run(gap, self.budget), rough.upper
-        self.high = min(self.high, upper.high)
-        for _ in range(_MOST_REPAIRS):
-            controller = self._controller(*rough.controller(gap))
-            with unwatched():
-                earnings = earnings_of(world, machine, controller, objective)
-                self._offer(controller, earnings, np.arange(controller.states), None)
-                value = rough.lower.value
-                if earnings.low >= value - max(gap, 1e-3) * abs(value):
-                    self._has_searched = True
-                    break
-                if not rough.lower.repair():
-                    break
-        if upper.dead_ends.any() and not self.is_within(1):
+        found = PointBased(world, machine, self._objective, self._observed)
+        obstacle, upper = found.run(gap, self.budget), found.upper
+        self.high = min(self.high, upper.solver.high)
+        with unwatched():
+            self._has_good_controller = self._evaluate(found, gap)
+        if upper.solver.dead_ends.any() and not self.is_within(1):
             obstacle = DEAD_END
-        size = world.transitions.nnz
-        is_proven = upper.high - upper.estimate <= (upper.estimate - self.low) / 2
-        if len(upper.grid) * size > _CHEAP_ROUND and (
-            self.is_within(gap) or (obstacle and is_proven)
-        ):
+        is_proven = upper.solver.high - upper.estimate <= (upper.estimate - self.low) / 2
+        is_settled = self.is_within(gap) or (obstacle and is_proven)
+        if is_settled and len(upper.grid) * size > _CHEAP_ROUND:
             self.obstacle = obstacle
             return True
-        self._grid = upper.grid.only(
-            upper.busiest(int(_FULL * min(MOST_TRANSITIONS, self.budget.most) / size))
-        )
+        fitting = int(_FULL * min(MOST_TRANSITIONS, self.budget.most) / size)
+        self._grid = upper.grid.only(upper.busiest(fitting))
+        return False
+
+    def _evaluate(self, found: PointBased, gap: float) -> bool:
+        """Returns whether its controller earns what it promised, perhaps after some repairs."""
+        for _ in range(_MOST_REPAIRS):
+            controller, promised = self._controller(*found.controller(gap)), found.lower.value
+            earnings = earnings_of(self._world, self._machine, controller, self._objective)
+            self._offer(controller, earnings, np.arange(controller.states), None)
+            if earnings.low >= promised - max(gap, _DISCOUNTING) * abs(promised):
+                return True
+            if not found.lower.repair():
+                break
         return False
 
     def _refine(self, runs: list[tuple[Controlled, Ints]]) -> str:
@@ -237,10 +238,9 @@ class Search:
         # The policy may wait for news that only the spreading of beliefs brings, and a controller
         # that rounds to the nearest point then waits for ever. So the other way is to round away
         # from the prior. The last way that helped goes first.
+        largest = _CHEAP_ROUND if self._has_good_controller else 2 * room
         for _ in range(2):
-            if (best := self._best) and (
-                self._is_done(gap) or size > (_CHEAP_ROUND if self._has_searched else 2 * room)
-            ):
+            if (best := self._best) and (self._is_done(gap) or size > largest):
                 break
             with contextlib.suppress(*([TooLargeError, ConvergenceError] if best else [])):
                 memory = grid.memory(grid.heaviest_others() if self._moving_on else None)
