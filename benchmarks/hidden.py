@@ -2,12 +2,11 @@
 
     python benchmarks/hidden.py [storm] [bundled] [large]
 
-Times are CPU seconds, without loading or compiling. Storm gets the export, and is not charged for
-building it, nor for finding the settings that it needs.
+Times are CPU seconds, or for `large` the clock's, without loading or compiling. Storm gets the
+export, and is not charged for building it, nor for finding the settings that it needs.
 """
 
 import multiprocessing
-import random
 import re
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from pathlib import Path
 import stormpy
 import stormpy.pomdp
 from common import MODELS, duration, print_header, print_row
+from hidden_models import family
 
 import prmdsl
 
@@ -34,25 +34,6 @@ BESIDE_STORM = {
     "office/deliver": 0.99,
     "warehouse": 0.99,
 }
-FLOOR = """
-observations {
-  x: 0..31
-  y: 0..31
-}
-start x = 16, y = 16
-actions left, right, up, down
-let west = max(x - 1, 0)
-let east = min(x + 1, 31)
-let north = max(y - 1, 0)
-let south = min(y + 1, 31)
-transitions {
-  on left  -> 0.8: x = west | 0.1: y = north | 0.1: y = south
-  on right -> 0.8: x = east | 0.1: y = north | 0.1: y = south
-  on up    -> 0.8: y = north | 0.1: x = west | 0.1: x = east
-  on down  -> 0.8: y = south | 0.1: x = west | 0.1: x = east
-}
-"""
-CELLS = {"a": (8, 8), "b": (24, 10), "c": (20, 25), "d": (7, 22), "e": (15, 14)}
 
 
 def timed(work):
@@ -64,10 +45,10 @@ def width(low, high):
     return max(high - low, 0) / max(min(abs(low), abs(high)), 1e-12)
 
 
-def ours(model, gap=GAP):
+def ours(model):
     """The relative gap and the seconds. A quick solve is timed again, now that all is compiled."""
     for _ in range(2):
-        found, seconds = timed(lambda: prmdsl.solve(model, hidden=True, gap=gap))
+        found, seconds = timed(lambda: prmdsl.solve(model, hidden=True, gap=GAP))
         if seconds > 3:
             break
     return width(*(found.gain_bounds or found.value_bounds)), seconds
@@ -151,114 +132,24 @@ def bundled():
     )
 
 
-def at(x, y):
-    return f"next(x) == {x} and next(y) == {y}"
-
-
-def machine(states, *rules):
-    return "\n".join(["machine {", f"states {states}", *rules, "}"])
-
-
-def on_floor(*parts, places=None):
-    places = {label: at(*cell) for label, cell in CELLS.items()} | (places or {})
-    labels = [f"{label}: {place}" for label, place in places.items()]
-    return "\n".join([FLOOR, "labels {", *labels, "}", *parts])
-
-
-def on_graph(*parts):
-    """Each action leads to two observations that look random."""
-    moves = [
-        f"on a{i} -> 0.8: o = ({k} * o + {i + 1}) % 1009 | else: o = (o * o + {k}) % 1009"
-        for i, k in enumerate((2, 3, 5))
-    ]
-    labels = [f"{label}: next(o) == {200 * i + 77}" for i, label in enumerate(CELLS)]
-    world = ["observations o: 0..1008", "actions a0, a1, a2", "transitions {", *moves, "}"]
-    return "\n".join([*world, "labels {", *labels, "}", *parts])
-
-
-def stages(*first, failure="stay"):
-    rules = [
-        f"k % 4 == {i} on {x} -> 0.8: k = k + 1 | else: {failure}" for i, x in enumerate("abcd")
-    ]
-    return machine("k: 0..15", *first, *rules)
-
-
-def random_machine(seed):
-    rng = random.Random(seed)
-    rules = [
-        f"q == {q} on {label} -> 0.8: q = {rng.randrange(16)} reward {int(rng.random() < 0.15)}"
-        f" | else: q = {rng.randrange(16)}"
-        for q in range(16)
-        for label in "abcde"
-        if rng.random() < 0.5
-    ]
-    return machine("q: 0..15", *rules)
-
-
-def large_models():
-    laps = stages("k == 15 on d -> k = 0 reward 1")
-    pick_ups = machine(
-        "has[4]: bool",
-        *(f"on {x} -> 0.7: has[{i}] = true | else: stay" for i, x in enumerate("abcd")),
-        "all(has) on e -> has[i] = false for i in 0..3 reward 1",
-    )
-    mines = machine(
-        "rich[4]: bool",
-        "start rich[i] = bernoulli(0.5) for i in 0..3",
-        *(
-            f"rich[{i}] on {x} -> 0.9: stay reward bernoulli(0.7) | else: rich[{i}] = false\n"
-            f"on {x} -> stay reward bernoulli(0.1)"
-            for i, x in enumerate("abcd")
-        ),
-        "on e -> rich[i] = bernoulli(0.5) for i in 0..3",
-    )
-    risky = stages(
-        "terminal k == 15",
-        "k == 14 on c -> 0.8: k = 15 reward 1 | else: stay",
-        "k > 0 and k % 4 == 0 on d -> 0.1: k = 15 | else: stay",
-        "k % 4 == 2 on b -> 0.1: k = 15 | else: stay",
-    )
-    battery = machine(
-        "{\ncharge: 0..7\nloaded: bool\n}",
-        "on e -> charge = 7",
-        "charge > 0 on a -> loaded = true",
-        "charge > 0 and loaded on d -> loaded = false reward 1",
-        "charge > 0 on any -> 0.08: charge = charge - 1 | else: stay",
-    )
-    twice = {label: f"{at(x, y)} or {at(y + 3, 31 - x)}" for label, (x, y) in CELLS.items()}
-    mud = "reward -0.01 if x > 10 and x < 22 and y % 8 > 1 else 0"
-    rooms = {
-        x: f"next(x) // 4 == {i // 4} and next(y) // 4 == {j // 4}" for x, (i, j) in CELLS.items()
-    }
-    texts = {
-        "16 stages, each of which may fail": on_floor(laps),
-        "The same once, with a cost for each step": on_floor(
-            stages("terminal k == 15"), "reward -1"
-        ),
-        "The same with free steps, where a needless try may lose": on_floor(risky),
-        "Stages in rooms of 16 cells": on_floor(laps, places=rooms),
-        "Stages at two cells each, with costly mud": on_floor(laps, mud, places=twice),
-        "4 pick-ups in any order, which may fail": on_floor(pick_ups),
-        "The same, with a discount of 0.995": on_floor(pick_ups, "discount 0.995"),
-        "The same, with a horizon of 200": on_floor(pick_ups, "horizon 200"),
-        "The same on a random graph": on_graph(pick_ups),
-        "4 mines with noisy yields, with a discount of 0.99": on_floor(mines, "discount 0.99"),
-        "A battery that may drain in any step": on_floor(battery),
-        "A random machine, with a discount of 0.99": on_floor(random_machine(0), "discount 0.99"),
-        "The same, with the average reward": on_floor(random_machine(0)),
-        "Another, with a discount of 0.999": on_floor(random_machine(1), "discount 0.999"),
-        "Another, with the average reward and a dead end": on_floor(random_machine(2)),
-    }
-    yield "`warehouse`, 16 scans", prmdsl.load(MODELS / "warehouse.prm", {"N": 32, "K": 16})
-    for name, text in texts.items():
-        yield name, prmdsl.loads(text)
-
-
-def large():
-    print_header("16 states in a world of 1,024, `--gap 0.01`", "Gap", "Time")
-    for name, model in large_models():
-        gap, seconds = ours(model, 0.01)
-        print_row(name, show(gap), duration(seconds))
+def large(seed=2):
+    print_header("Machine", "Objective", "World", "Gap", "Time", "Controller's states")
+    warehouse = prmdsl.load(MODELS / "warehouse.prm", {"N": 32, "K": 16})
+    prmdsl.solve(warehouse, hidden=True, gap=0.1)  # To compile the kernels.
+    models = [(*names, prmdsl.loads(text)) for *names, text in family(seed, 32)]
+    for *names, model in [("`warehouse`", "average", "its own", warehouse), *models]:
+        started = time.perf_counter()
+        found = prmdsl.solve(model, hidden=True, gap=0.01)
+        gap, seconds = (
+            width(*(found.gain_bounds or found.value_bounds)),
+            time.perf_counter() - started,
+        )
+        print_row(
+            *(x.replace("_", " ") for x in names),
+            show(gap),
+            duration(seconds),
+            found.controller_states,
+        )
 
 
 if __name__ == "__main__":

@@ -47,6 +47,13 @@ def floor(rng, side):
     return _grid(side, rng.choice([0.1, 0.2, 0.3])) + _cells(rng, side)
 
 
+def regions(rng, side):
+    """Each label marks a square of four cells. Every eighth row is mud, which costs a little."""
+    squares = rng.sample([(x, y) for x in range(side // 2) for y in range(side // 2)], len(LABELS))
+    labels = _labels(f"next(x) // 2 == {x} and next(y) // 2 == {y}" for x, y in squares)
+    return [*_grid(side, 0.2), *labels, "reward -0.001 if y % 8 == 3 else 0"]
+
+
 def rooms(rng, side):
     """Four rooms with a door in each wall, and no slipping."""
     middle, doors = side // 2, (side // 4, 3 * side // 4)
@@ -141,7 +148,7 @@ def random_rules(rng, ends):
     return None if ends else ["states q: 0..15", *rules]
 
 
-WORLDS = (floor, rooms, ring, graph)
+WORLDS = (floor, rooms, ring, graph, regions)
 MACHINES = (stages, pick_ups, mines, battery, random_rules)
 OBJECTIVES = ("average", "discount", "horizon", "total")
 

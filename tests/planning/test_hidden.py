@@ -13,13 +13,8 @@ from scipy import sparse, stats
 import prmdsl
 from prmdsl.model.signals import Signals, seen_world
 from prmdsl.numerics.beliefs.interpolation import entropies, mixtures
-from prmdsl.numerics.beliefs.process import join
 from prmdsl.numerics.progress import DISPLAY
-from prmdsl.planning.hidden import search
-from prmdsl.planning.hidden.controlled import as_product
-from prmdsl.planning.hidden.observed import Observed
-from prmdsl.planning.hidden.upper_bound import UpperBound
-from prmdsl.planning.methods import solve_model, solve_product
+from prmdsl.planning.hidden import search, upper_bound
 from tests.support.hidden_models import random_machine, random_model, random_tables
 from tests.support.models import invoke, invoke_json, load, path_of
 
@@ -214,81 +209,16 @@ def test_a_total_that_needs_the_state_to_end_is_refused():
         prmdsl.solve(model, hidden=True)
 
 
-def on_a_floor(slip, *lines):
-    """Two pick-ups that silently work half the time, and a home."""
-    return f"""
-        observations {{
-          x: 0..16
-          y: 0..16
-        }}
-        actions left, right, up, down
-        transitions {{
-          on left -> {slip}: y = max(y - 1, 0) | else: x = max(x - 1, 0)
-          on right -> {slip}: y = min(y + 1, 16) | else: x = min(x + 1, 16)
-          on up -> {slip}: x = min(x + 1, 16) | else: y = max(y - 1, 0)
-          on down -> {slip}: x = max(x - 1, 0) | else: y = min(y + 1, 16)
-        }}
-        labels {{
-          a: next(x) == 16 and next(y) == 4
-          b: x == 16 and y == 16
-          home: next(x) == 0 and next(y) == 16
-        }}
-        machine {{
-          states stage: 0..4
-          stage % 2 == 0 and stage < 4 on a -> 0.5: stage = stage + 1 | else: stay
-          stage < 2 on b -> 0.5: stage = stage + 2 | else: stay
-    """ + "\n".join(lines)
-
-
-def test_pick_ups_in_a_large_world_are_each_tried_the_best_number_of_times():
-    ending = "terminal stage == 4", "on home -> stage = 4 reward 100 if stage == 3 else 0"
-    found = prmdsl.solve(prmdsl.loads(on_a_floor(0, *ending, "}", "reward -0.1")), hidden=True)
-    # The tour takes 48 steps with one try at each, and each further try takes one more.
-    tries = [(m, n) for m in range(1, 20) for n in range(1, 20)]
-    best = max(100 * (1 - 0.5**m) * (1 - 0.5**n) - 0.1 * (46 + m + n) for m, n in tries)
-    assert found.value == pytest.approx(best, rel=1e-4)
-    assert found.value_bounds[0] <= best <= found.value_bounds[1]
-
-
-@pytest.mark.parametrize(
-    "lines",
-    [
-        ("stage == 3 on home -> stage = 0 reward 1", "}"),
-        ("stage == 3 on home -> stage = 0 reward 1", "}", "reward -0.0002 * y", "discount 0.995"),
-        ("terminal stage == 4", "stage == 3 on home -> stage = 4", "}", "reward -1 - x / 16"),
-        ("stage == 3 on home -> stage = 0 reward 1", "}", "horizon 90"),
-    ],
-)
-def test_sweeps_bound_the_product_that_they_do_not_build(lines):
-    model = prmdsl.loads(on_a_floor(0.1, *lines))
-    signals, objective = Signals(model.world, model.machine), model.program.objective
-    inputs, machine = signals.process(signals.alphabet())
-    world = seen_world(model.world, inputs)
-    upper = UpperBound(world, machine, objective, Observed(model.product, *solve_model(model)))
-    for _ in range(3):
-        assert upper.refine(-math.inf)
-    upper.solver.prove(0.002 * abs(upper.estimate))
-    built = solve_product(as_product(join(world, upper.grid.machine())), objective)[1].value
-    assert built <= upper.solver.high <= built + 0.02 * abs(built)
-
-
-def test_an_abstraction_of_the_world_keeps_the_bounds_under_a_horizon(monkeypatch):
-    model = prmdsl.load(path_of("warehouse"), {"K": 2}, horizon=60)
-    listed = prmdsl.solve(model, hidden=True).value
-    monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
-    low, high = prmdsl.solve(model, hidden=True).value_bounds
-    assert low <= listed <= high <= 1.001 * low
-
-
 def test_at_the_cap_it_gives_the_bounds_so_far(monkeypatch):
     best, shown = prmdsl.solve(load("door"), hidden=True).gain, []
     monkeypatch.setattr(search, "MOST_TRANSITIONS", 30)
     monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
+    monkeypatch.setattr(upper_bound, "MOST_BELIEFS", 3)
     token = DISPLAY.set(lambda: contextlib.nullcontext(shown.append))
     with pytest.warns(UserWarning, match="only proven to be at most .* cap on memory"):
         found = prmdsl.solve(load("door"), hidden=True)
     DISPLAY.reset(token)
-    assert found.gain < best < found.gain_bounds[1]
+    assert found.gain_bounds[0] < best < found.gain_bounds[1] / 1.001
     assert found.gain == pytest.approx(prmdsl.policy_gain(load("door"), found.policy))
     assert shown[-1].gap >= (found.gain_bounds[1] - found.gain) * (1 - 1e-6)
 

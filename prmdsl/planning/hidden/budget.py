@@ -15,7 +15,7 @@ MOST_WORK = 60_000_000
 # Below this amount, a search goes on towards the exact answer.
 _LITTLE_WORK = 500_000
 # It gives up once it has done this much, if the last three quarters took little off the gap.
-_PATIENCE, _LITTLE_PROGRESS = 8_000_000, 0.9
+_PATIENCE, _LITTLE_PROGRESS = 15_000_000, 0.9
 
 
 class Budget:

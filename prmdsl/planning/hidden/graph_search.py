@@ -32,21 +32,21 @@ from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
 from prmdsl.planning.hidden.upper_bound import UpperBound
 from prmdsl.support.arrays import Array, Floats, Ints, Mask, find, owners
 
-# The points that the first round offers, and the factor by which they grow.
-_FIRST_POINTS, _GROWTH = 40, 1.6
+# The points that the first round offers, the factor by which they grow, and their least share.
+_FIRST_POINTS, _GROWTH, _POINTS_FOR_A_NODE = 40, 1.6, 8
 # The most nodes, and the most of their states or scores.
 _MOST_NODES, _LEAST_NODES, _MOST_STATES, _MOST_SCORES = 2000, 12, 600_000, 30_000_000
 # The most transitions of a controller whose exact value needs the whole product.
 _MOST_EVALUATED = 6_000_000
 # As shares of the gap: what a node must add, and what a round must gain to count as progress.
-_PRICE, _PROGRESS = 1e-3, 0.03
+_PRICE, _PROGRESS = 3e-4, 0.03
 # The mean lengths of a run under the strong discounts, in events.
 _SHORT_RUNS = (12, 40, 150, 1000)
 # A first controller that loses less than this share needs none of them.
 _SOUND = 0.2
 # It outweighs any gain, however small its probability.
 _PENALTY = 1e150
-_MOST_RELINKS, _MOST_BACKUPS, _SHRINKINGS = 5, 8, 5
+_MOST_RELINKS, _MOST_BACKUPS, _SHRINKINGS = 4, 3, 5
 
 
 class GraphSearch:
@@ -79,7 +79,7 @@ class GraphSearch:
             pairs = world.transitions.nnz * len(machine.target)
             size = pairs / world.available.shape[1] / machine.inputs
             self._most_kept = min(self._most_kept, max(int(_MOST_EVALUATED / size), _LEAST_NODES))
-        self._points, self.failures, self._price = _FIRST_POINTS, 0, 0.0
+        self._points, self.failures, self._price, self._least_gain = _FIRST_POINTS, 0, 0.0, 0.0
         self._best: Graph | None = None
 
     @property
@@ -105,22 +105,24 @@ class GraphSearch:
     def improve(self, upper: UpperBound, gap: float) -> None:
         before, high = self.value, upper.estimate
         width = min((high - before) / (abs(high) or 1), 1)
-        self._price = max(_PRICE * max(gap, width / 4), 1e-12) * abs(high) / self._unit
-        self._points = min(
-            self._points, max(len(upper.grid), _FIRST_POINTS), self._most_nodes - self._most_kept
+        self._price = (
+            max(_PRICE * max(gap, width / 4) / (1 + self.failures), 1e-12) * abs(high) / self._unit
         )
-        if self._best is None or self.failures % 3 == 1:
+        self._least_gain = max(_PROGRESS * width * abs(high) / self._unit / 2, 10 * self._price)
+        wanted = max(self._points, len(upper.grid) // _POINTS_FOR_A_NODE)
+        self._points = min(
+            wanted, max(len(upper.grid), _FIRST_POINTS), self._most_nodes - self._most_kept
+        )
+        graph = self._best
+        if graph is None or self.failures % 3 == 2:
             graph = self._rounded(upper)
-            is_sound = graph.value * self._unit >= high - _SOUND * abs(high)
-            graph = (
-                self._grown(self._relinked(graph), upper)
-                if is_sound
-                else self._annealed(graph, upper)
-            )
-        elif self.failures % 3 == 2:
-            graph = self._annealed(self._best, upper)
-        else:
-            graph = self._grown(self._best, upper)
+        # A fresh start comes after two failures, and a poor controller is shaken up after one.
+        is_sound = graph.value * self._unit >= high - _SOUND * abs(high)
+        if graph is not self._best:
+            graph = self._relinked(graph) if is_sound else self._annealed(graph, upper)
+        elif self.failures and not is_sound:
+            graph = self._annealed(graph, upper)
+        graph = self._grown(graph, upper)
         best = self._best
         if not best or graph.value - best.value > self._price * (graph.size - best.size) / 3:
             self._best = graph
@@ -161,7 +163,7 @@ class GraphSearch:
     def _relinked(self, graph: Graph) -> Graph:
         for _ in range(_MOST_RELINKS):
             before, graph = graph.total, relinked(self._on, graph)
-            if graph.total - before <= 10 * self._price:
+            if graph.total - before <= 30 * self._price:
                 break
         return graph
 
@@ -169,7 +171,7 @@ class GraphSearch:
         return replanned(self._on, graph) if self._options.is_quiet else graph
 
     def _shrunk(self, graph: Graph) -> Graph:
-        price = self._price if not self._on.ending else _PRICE * abs(graph.value) / 1000
+        price = self._price if not self._on.ending else _PRICE * abs(graph.value) / 100
         graph = shrunk(self._on, graph, price)
         for _ in range(_SHRINKINGS):
             if graph.size > self._most_kept:
@@ -189,7 +191,7 @@ class GraphSearch:
                 if events == _SHORT_RUNS[1]:
                     graph = self._grown(graph, upper)
         on.ending = 0.0
-        return self._grown(self._relinked(on.graph(graph)), upper)
+        return self._relinked(on.graph(graph))
 
     def _new_nodes(self, upper: UpperBound) -> tuple[Ints, Floats]:
         """The busiest points, and their runs by (point, `place * Q + q`)."""
@@ -245,12 +247,17 @@ class GraphSearch:
             graph = self._with_safe_node(graph)
         nodes = self._options.nodes(upper.solver.policy_at(points, self.forbidden))
         links = self._links(graph, upper, points, nodes, runs)
-        graph = self._relinked(on.graph(with_nodes(graph, nodes, links, runs)))
+        graph = on.graph(with_nodes(graph, nodes, links, runs))
+        # What the new nodes gain among themselves hardly shows in a long run's total.
+        for _ in range(_MOST_RELINKS):
+            graph, before = relinked(on, graph), graph
+            if graph is before:
+                break
         graph = on.graph(graph._replace(sources=0 * graph.sources, visits=graph.visits / 2))
         graph = self._shrunk(self._relinked(graph))
         for _ in range(_MOST_BACKUPS if self._options.is_quiet else 0):
             before = graph.value
             graph = self._shrunk(self._relinked(backed_up(on, graph, len(points))))
-            if graph.value - before <= 30 * self._price:
+            if graph.value - before <= (self._least_gain if not on.ending else np.inf):
                 break
         return self._relinked(self._replanned(graph)).reachable_part()

@@ -20,7 +20,7 @@ from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
 from prmdsl.support.arrays import Array, Floats, Ints, any_in_row, owners
 
 # In the first few tries, a link that failed gets its next best target.
-_MOST_TRIES, _OTHER_TARGETS = 8, 2
+_MOST_TRIES, _OTHER_TARGETS, _EXACT_TRIES = 8, 2, 6
 # A share of a value that is only noise.
 _ROUNDING = 1e-12
 # In the search for a policy: the least probability of a state that is possible at all.
@@ -39,15 +39,20 @@ def _scores(on: Evaluator, graph: Graph) -> Floats:
     return np.asarray(scores)
 
 
-def _to_blame(on: Evaluator, graph: Graph, links: Ints, allowed: Floats | None = None) -> Ints:
-    """The changed links that lose, or lose more than is allowed to each."""
+def _losing(
+    graph: Graph, links: Ints, arrivals: sparse.csr_array, allowed: Floats | None = None
+) -> Ints:
+    """The changed links that lose under these `arrivals`, or lose more than is allowed to each."""
     changed = np.flatnonzero(links != graph.links)
-    if not len(changed):
-        return changed
-    flows = on.probed(graph._replace(links=links))[1][changed]
     change = graph.values[links[changed]] - graph.values[graph.links[changed]]
-    effects = flows.multiply(change).sum(axis=1)
+    effects = arrivals[changed].multiply(change).sum(axis=1)
     return np.asarray(changed[effects < (0 if allowed is None else -allowed[changed])])
+
+
+def _to_blame(on: Evaluator, graph: Graph, links: Ints, allowed: Floats | None = None) -> Ints:
+    if (links == graph.links).all():
+        return links[:0]
+    return _losing(graph, links, on.probed(graph._replace(links=links))[1], allowed)
 
 
 def relinked(on: Evaluator, graph: Graph) -> Graph:
@@ -61,9 +66,20 @@ def relinked(on: Evaluator, graph: Graph) -> Graph:
         scores[bad, links[bad] if attempt < _OTHER_TARGETS else slice(None)] = 0
         has_other = scores[bad].max(axis=1) > least[bad]
         links[bad] = np.where(has_other, scores[bad].argmax(axis=1), graph.links[bad])
-    if (links == graph.links).all():
-        return graph
-    return _unless_worse(on.graph(graph._replace(links=links)), graph)
+    for _ in range(_EXACT_TRIES):
+        if (links == graph.links).all():
+            break
+        if (tried := on.graph(graph._replace(links=links))) is _unless_worse(tried, graph):
+            return tried
+        bad = _losing(graph, links, tried.arrivals)
+        links[bad] = graph.links[bad]
+        # Another trap may lie behind that one, so the changes that promise least go too.
+        changed = np.flatnonzero(links != graph.links)
+        bad = changed[
+            np.argsort(-scores[changed, links[changed]], kind="stable")[1 + len(changed) // 3 :]
+        ]
+        links[bad] = graph.links[bad]
+    return graph
 
 
 def _unless_worse(new: Graph, old: Graph) -> Graph:

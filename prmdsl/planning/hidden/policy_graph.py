@@ -21,6 +21,8 @@ from prmdsl.support.arrays import Floats, Ints, owners
 _LU_STATES, _MOST_PRODUCTS, _RESTARTS, _SMOOTHINGS = 3000, 250, 3, 8
 # The residual that may be left: as a share of a reward, and of the runs that start.
 _VALUES_RESIDUAL, _VISITS_RESIDUAL = 1e-7, 1e-5
+# The mean length of the runs that probe a large chain.
+_PROBED_EVENTS = 100
 # In microseconds: what a chain costs beyond its transitions, and how many of those take one.
 _OVERHEAD, _BUILT, _MULTIPLIED = 1200, 25, 400
 
@@ -237,12 +239,17 @@ class Evaluator:
     def probed(self, like: Graph) -> tuple[Floats, sparse.csr_array]:
         """Its visits and arrivals, with further runs that start all along its old visits.
 
-        One trap hides those behind it, but not from such runs.
+        One trap hides those behind it, but not from such runs. A trap also makes iteration slow, so
+        in a large chain they end after a while.
         """
-        sources = like.sources + like.visits / (like.visits.sum() or 1)
-        chain = self.chain(like.nodes, like.links, sources)
-        system, visits = _System(chain.matrix, self._by_lu), np.zeros(like.visits.shape)
-        guess = like.visits.ravel()[chain.states] * (1 + 1 / (1 + like.sources.sum()))
-        visits.ravel()[chain.states] = own = system.visits(chain.starts(sources), guess)
+        options, shares = self.options, like.visits / (like.visits.sum() or 1)
+        chain = self.chain(like.nodes, like.links, sources := like.sources + shares)
+        starts, matrix, length = chain.starts(sources), chain.matrix, like.visits.sum()
+        if not self._by_lu and len(starts) > _LU_STATES:
+            most = _PROBED_EVENTS * (1 if options.eliminates else np.sqrt(len(options.places)))
+            matrix, length = (1 - 1 / most) * matrix, min(length, most)
+        system, visits = _System(matrix, self._by_lu), np.zeros(like.visits.shape)
+        guess = shares.ravel()[chain.states] * length * starts.sum()
+        visits.ravel()[chain.states] = own = system.visits(starts, guess)
         self._work += system.work
         return visits, chain.arrivals(own)

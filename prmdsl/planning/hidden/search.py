@@ -107,7 +107,7 @@ class Search:
             product = as_product(join(world, machine))
             observed = Observed(product, *solve_product(product, objective))
         self.low, self.high, self.obstacle = -math.inf, observed.optimum.bounds[1], ""
-        self._observed, self._has_good_controller = observed, False
+        self._observed, self._has_good_controller, self._has_dead_ends = observed, False, False
         self._losses = observed.losses((machine.states, world.available.size))
         self._negligible = _NEGLIGIBLE * ordinary_scale(observed.product.rewards.ravel())
         self.budget, self._moving_on = Budget(most_work), False
@@ -136,16 +136,23 @@ class Search:
         return is_close or self.high <= self.budget.enough
 
     def run(self, gap: float) -> None:
-        if not self._is_listed:
-            if self._is_nearly_listed:
-                with unwatched():
-                    self._round(gap)
-                if self.is_within(0):
-                    return
-                self._grid = BeliefGrid(self._machine)
-            with contextlib.suppress(ConvergenceError, TooLargeError, MemoryError):
-                if self._search_points(gap):
-                    return
+        if self._is_listed or not self._is_settled_first(gap):
+            self._run_rounds(gap)
+        if self._has_dead_ends and not self.is_within(1):
+            self.obstacle = DEAD_END
+
+    def _is_settled_first(self, gap: float) -> bool:
+        if self._is_nearly_listed:
+            with unwatched():
+                self._round(gap)
+            if self.is_within(0):
+                return True
+            self._grid = BeliefGrid(self._machine)
+        with contextlib.suppress(ConvergenceError, TooLargeError, MemoryError):
+            return self._search_points(gap)
+        return False
+
+    def _run_rounds(self, gap: float) -> None:
         while True:
             try:
                 with unwatched():
@@ -180,8 +187,7 @@ class Search:
         self.high = min(self.high, upper.solver.high)
         with unwatched():
             self._has_good_controller = self._evaluate(found, gap)
-        if upper.solver.dead_ends.any() and not self.is_within(1):
-            obstacle = DEAD_END
+        self._has_dead_ends = bool(upper.solver.dead_ends.any())
         is_proven = upper.solver.high - upper.estimate <= (upper.estimate - self.low) / 2
         is_settled = self.is_within(gap) or (obstacle and is_proven)
         if is_settled and len(upper.grid) * size > _CHEAP_ROUND:
