@@ -20,7 +20,7 @@ from prmdsl.model.policies import Deterministic, Policy
 from prmdsl.model.signals import process_for
 from prmdsl.planning.finite_horizon import gaps_by_step
 from prmdsl.planning.hidden.best_controller import DEFAULT_GAP
-from prmdsl.planning.hidden.evaluation import return_of_steps, small_product
+from prmdsl.planning.hidden.earnings import return_of_steps, small_product
 from prmdsl.planning.solution import optimum_text
 from prmdsl.planning.solving import (
     checked_gap,

@@ -22,7 +22,7 @@ from prmdsl.model.policies import (
 from prmdsl.model.signals import process_for
 from prmdsl.numerics.progress import watched
 from prmdsl.planning.hidden.best_controller import DEFAULT_GAP, HiddenSolution, solve_hidden
-from prmdsl.planning.hidden.evaluation import value_of
+from prmdsl.planning.hidden.earnings import value_of
 from prmdsl.planning.methods import evaluate, solve_model
 from prmdsl.planning.solution import Solution
 from prmdsl.support.errors import ConvergenceError, InputError

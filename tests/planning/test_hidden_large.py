@@ -10,7 +10,7 @@ import prmdsl
 from prmdsl.model.controller import stationary
 from prmdsl.model.signals import Signals, process_for, seen_world
 from prmdsl.numerics.beliefs.process import Memory, join
-from prmdsl.planning.hidden import evaluation, search
+from prmdsl.planning.hidden import earnings, search
 from prmdsl.planning.hidden.controlled import as_product, controlled
 from prmdsl.planning.hidden.graph_search import GraphSearch
 from prmdsl.planning.hidden.observed import Observed
@@ -23,8 +23,8 @@ from tests.support.models import path_of
 @pytest.fixture
 def no_products(monkeypatch):
     monkeypatch.setattr(search, "_MOST_LISTED_TRANSITIONS", 0)
-    monkeypatch.setattr(evaluation, "_FEW_TRANSITIONS", 0)
-    monkeypatch.setattr(evaluation, "_SPARSE", 10**12)
+    monkeypatch.setattr(earnings, "_FEW_TRANSITIONS", 0)
+    monkeypatch.setattr(earnings, "_SPARSE", 10**12)
 
 
 def on_a_floor(slip, *lines):
@@ -142,8 +142,8 @@ def test_any_controller_earns_what_it_does_on_the_whole_product(lines, monkeypat
     model, rng = on_a_ring(*lines), np.random.default_rng(0)
     like, objective = prmdsl.solve(model, hidden=True, gap=10).policy, model.program.objective
     world, machine = process_for(model.world, model.machine, like.alphabet)
-    monkeypatch.setattr(evaluation, "small_product", lambda *_: None)
-    monkeypatch.setattr(evaluation, "controlled", None)
+    monkeypatch.setattr(earnings, "small_product", lambda *_: None)
+    monkeypatch.setattr(earnings, "controlled", None)
     for number in range(8):
         following = rng.integers(3, size=(3, machine.signals))
         following[:, machine.signals_of(machine.quiet_inputs)] = np.arange(3)[:, None]
@@ -159,7 +159,7 @@ def test_any_controller_earns_what_it_does_on_the_whole_product(lines, monkeypat
         seen = world.with_random_actions(0.2) if number % 2 else world
         run = controlled(seen, machine, controller)
         expected = evaluate(run.product, objective, run.policy)
-        found = evaluation.value_of(seen, machine, controller, objective)
+        found = earnings.value_of(seen, machine, controller, objective)
         assert found == pytest.approx(expected, rel=1e-10, abs=1e-13), number
 
 
@@ -176,7 +176,7 @@ def test_a_battery_that_drains_on_the_way_is_valued_rightly():
     (lower := GraphSearch(world, machine, objective, upper.avoided_states)).improve(upper, 0.01)
     found = search.Search(world, machine, objective)
     controller = found._controller(*lower.controller(lower.value))
-    earned = evaluation.value_of(world, machine, controller, objective)
+    earned = earnings.value_of(world, machine, controller, objective)
     assert 0.8 * upper.estimate < earned == pytest.approx(lower.value, rel=1e-4)
 
 

@@ -27,7 +27,7 @@ from prmdsl.planning.hidden.improvement import (
     shrunk,
     with_nodes,
 )
-from prmdsl.planning.hidden.options import Nodes, Options, side_by_side
+from prmdsl.planning.hidden.nodes import Nodes, Options, side_by_side
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
 from prmdsl.planning.hidden.upper_bound import UpperBound
 from prmdsl.support.arrays import Array, Floats, Ints, Mask, find, owners

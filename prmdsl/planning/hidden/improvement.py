@@ -15,7 +15,7 @@ from scipy import sparse
 from prmdsl.numerics.beliefs.process import hidden_machine
 from prmdsl.numerics.beliefs.product_sweeps import Sweeps
 from prmdsl.numerics.beliefs.world_choices import WorldChoices
-from prmdsl.planning.hidden.options import Nodes, Options
+from prmdsl.planning.hidden.nodes import Nodes, Options
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
 from prmdsl.support.arrays import Array, Floats, Ints, any_in_row, owners
 

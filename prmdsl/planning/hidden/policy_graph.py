@@ -14,7 +14,7 @@ from prmdsl.numerics.beliefs.process import Memory
 from prmdsl.numerics.linear.lu import factorise_chain
 from prmdsl.numerics.penalties import ordinary_scale
 from prmdsl.numerics.progress import heartbeat
-from prmdsl.planning.hidden.options import Nodes, Options, side_by_side
+from prmdsl.planning.hidden.nodes import Nodes, Options, side_by_side
 from prmdsl.support.arrays import Floats, Ints, owners
 
 # Links join nodes as in a random graph, whose LU soon fills in. Larger chains are iterated.

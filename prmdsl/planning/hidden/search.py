@@ -48,7 +48,7 @@ from prmdsl.planning.hidden.controlled import (
     controlled,
     restarting_in_traps,
 )
-from prmdsl.planning.hidden.evaluation import Earnings, earnings_of, earnings_on
+from prmdsl.planning.hidden.earnings import Earnings, earnings_of, earnings_on
 from prmdsl.planning.hidden.observed import Observed
 from prmdsl.planning.hidden.point_based import PointBased
 from prmdsl.planning.methods import solve_product

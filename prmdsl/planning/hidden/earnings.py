@@ -23,7 +23,7 @@ from prmdsl.numerics.beliefs.process import HiddenMachine, SeenWorld, TooLargeEr
 from prmdsl.numerics.graphs import search
 from prmdsl.numerics.total_reward import DivergenceError
 from prmdsl.planning.hidden.controlled import Controlled, controlled
-from prmdsl.planning.hidden.options import Options
+from prmdsl.planning.hidden.nodes import Options
 from prmdsl.planning.hidden.policy_graph import GraphChain
 from prmdsl.planning.methods import evaluate, solve_product
 from prmdsl.support.arrays import Floats, any_in_row
