@@ -1,13 +1,13 @@
 """Notices a Dask cluster that cannot finish the runs, for which Dask would wait for ever."""
 
 import sys
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from typing import Any, TypeVar
 
 from prmdsl.experiments.tasks import Notice
+from prmdsl.support.cores import in_background
 from prmdsl.support.errors import PrmdslError, import_extra
 from prmdsl.support.version import __version__, code_hash
 
@@ -36,19 +36,6 @@ def require_same(ours: dict[str, str], theirs: dict[str, str], who: str) -> None
             )
 
 
-def _in_background(question: Callable[[], Answer]) -> Future[Answer]:
-    answer: Future[Answer] = Future()
-
-    def run() -> None:
-        try:
-            answer.set_result(question())
-        except BaseException as error:
-            answer.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return answer
-
-
 class ClusterMonitor:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
@@ -62,7 +49,7 @@ class ClusterMonitor:
     def _ask(self, question: Callable[[], Answer], no_answer: Exception) -> Answer:
         """Puts a time limit on a call to Dask, which has none of its own."""
         try:
-            return _in_background(question).result(_ANSWER_SECONDS)
+            return in_background(question).result(_ANSWER_SECONDS)
         except Exception:
             raise no_answer from None
 
@@ -70,7 +57,7 @@ class ClusterMonitor:
         self, question: Callable[[], Answer], check_every: float
     ) -> Generator[Notice, None, Answer]:
         """For a call to Dask that may take long, and that never ends if the workers are lost."""
-        answer = _in_background(question)
+        answer = in_background(question)
         while not wait([answer], check_every).done:
             yield from self.check()
         return answer.result()

@@ -9,9 +9,11 @@ import contextvars
 import queue
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeAlias, TypeVar
+
+from prmdsl.support.cores import in_background
 
 Result = TypeVar("Result")
 
@@ -68,18 +70,16 @@ def unwatched() -> Iterator[None]:
 
 def watched(work: Callable[[], Result]) -> Result:
     watcher = _Watcher(queue.SimpleQueue(), threading.Event())
-    outcome: Future[Result] = Future()
 
-    def run() -> None:
+    def run() -> Result:
         _WATCHER.set(watcher)
         try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-        watcher.reports.put(None)
+            return work()
+        finally:
+            watcher.reports.put(None)
 
     try:
-        threading.Thread(target=run, daemon=True).start()
+        outcome = in_background(run)
         with DISPLAY.get()() as show:
             while (progress := _next(watcher.reports)) is not None:
                 show(progress)

@@ -1,10 +1,13 @@
-"""How many cores this process may use, and sharing a kernel's work among them."""
+"""How many cores this process may use, and running work in other threads."""
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 # Handing work to a thread costs about as much as this many entries of a matrix.
 _ENTRIES_PER_THREAD = 150_000
@@ -18,6 +21,20 @@ def usable_cores() -> int:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a fork leaves the threads behind."""
     return ThreadPoolExecutor(usable_cores())
+
+
+def in_background(work: Callable[[], Result]) -> Future[Result]:
+    """In a thread that, unlike those of a pool, does not keep the process from ending."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 def in_blocks(kernel: Callable[..., None], count: int, entries: int, *arguments: Any) -> None:
