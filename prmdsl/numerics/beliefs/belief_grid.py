@@ -16,9 +16,10 @@ from prmdsl.support.arrays import Floats, Ints, Mask, owners
 
 # A posterior is not worth a point if its mixture gives away less than this many nats.
 _LEAST_INFORMATION = 1e-13
-# The beliefs that follow a new point: the fewest chains and their greatest length, the entropy at
-# which one ends, and the share of the highest priority.
-_LEAST_WIDTH, _MOST_DEPTH, _LITTLE_DOUBT, _LEAST_PRIORITY = 4, 100, 1e-3, 1e-3
+# A new point needs this share of the highest priority.
+_LEAST_PRIORITY = 0.03
+# The beliefs that follow new points: the fewest chains, their length, and the entropy to end one.
+_LEAST_WIDTH, _MOST_DEPTH, _LITTLE_DOUBT = 4, 100, 1e-3
 _WORK_OF_A_LEVEL = 1000
 # Where values cannot tell mixtures apart, entropy does.
 _TIE_BREAK = 1e-4
@@ -203,7 +204,7 @@ class BeliefGrid:
         met = flows[after.prior, after.signal]
         priority = met * self._given_away()
         best = np.argsort(-priority, kind="stable")[: max(most // depth, min(most, _LEAST_WIDTH))]
-        best = best[priority[best] > 0]
+        best = best[priority[best] > _LEAST_PRIORITY * priority.max()]
         found, weights = [after.beliefs[best]], priority[best]
         shares = flows.copy()
         shares[:, self.filter.machine.signals_of(self.filter.machine.quiet_inputs)] = 0

@@ -34,6 +34,8 @@ from prmdsl.support.arrays import Array, Floats, Ints, Mask, find, owners
 
 # The points that the first round offers, the factor by which they grow, and their least share.
 _FIRST_POINTS, _GROWTH, _POINTS_FOR_A_NODE = 40, 1.6, 8
+# The most states of the first nodes, and the work after which a round skips what it can.
+_FIRST_STATES, _WORK_OF_A_ROUND = 30_000, (3_000_000, 10_000_000)
 # The most nodes, and the most of their states or scores.
 _MOST_NODES, _LEAST_NODES, _MOST_STATES, _MOST_SCORES = 2000, 12, 600_000, 30_000_000
 # The most transitions of a controller whose exact value needs the whole product.
@@ -79,7 +81,8 @@ class GraphSearch:
             pairs = world.transitions.nnz * len(machine.target)
             size = pairs / world.available.shape[1] / machine.inputs
             self._most_kept = min(self._most_kept, max(int(_MOST_EVALUATED / size), _LEAST_NODES))
-        self._points, self.failures, self._price, self._least_gain = _FIRST_POINTS, 0, 0.0, 0.0
+        self._points = int(np.clip(_FIRST_STATES / options.size, _LEAST_NODES / 2, _FIRST_POINTS))
+        self.failures, self._price, self._least_gain, self._allowed_work = 0, 0.0, 0.0, 0
         self._best: Graph | None = None
 
     @property
@@ -102,6 +105,10 @@ class GraphSearch:
             self._best.memory,
         )
 
+    @property
+    def _is_over_budget(self) -> bool:
+        return self.work > self._allowed_work
+
     def improve(self, upper: UpperBound, gap: float) -> None:
         before, high = self.value, upper.estimate
         width = min((high - before) / (abs(high) or 1), 1)
@@ -109,7 +116,8 @@ class GraphSearch:
             max(_PRICE * max(gap, width / 4) / (1 + self.failures), 1e-12) * abs(high) / self._unit
         )
         self._least_gain = max(_PROGRESS * width * abs(high) / self._unit / 2, 10 * self._price)
-        wanted = max(self._points, len(upper.grid) // _POINTS_FOR_A_NODE)
+        self._allowed_work = self.work + int(np.clip(upper.work, *_WORK_OF_A_ROUND))
+        wanted = max(self._points, min(len(upper.grid) // _POINTS_FOR_A_NODE, 8 * self._points))
         self._points = min(
             wanted, max(len(upper.grid), _FIRST_POINTS), self._most_nodes - self._most_kept
         )
@@ -163,7 +171,7 @@ class GraphSearch:
     def _relinked(self, graph: Graph) -> Graph:
         for _ in range(_MOST_RELINKS):
             before, graph = graph.total, relinked(self._on, graph)
-            if graph.total - before <= 30 * self._price:
+            if graph.total - before <= 30 * self._price or self._is_over_budget:
                 break
         return graph
 
@@ -251,11 +259,13 @@ class GraphSearch:
         # What the new nodes gain among themselves hardly shows in a long run's total.
         for _ in range(_MOST_RELINKS):
             graph, before = relinked(on, graph), graph
-            if graph is before:
+            if graph is before or self._is_over_budget:
                 break
         graph = on.graph(graph._replace(sources=0 * graph.sources, visits=graph.visits / 2))
         graph = self._shrunk(self._relinked(graph))
         for _ in range(_MOST_BACKUPS if self._options.is_quiet else 0):
+            if self._is_over_budget:
+                break
             before = graph.value
             graph = self._shrunk(self._relinked(backed_up(on, graph, len(points))))
             if graph.value - before <= (self._least_gain if not on.ending else np.inf):
