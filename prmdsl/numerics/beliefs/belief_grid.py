@@ -12,7 +12,7 @@ from scipy import sparse
 from prmdsl.numerics.beliefs.bayes import BayesFilter, BeliefSet, sure_beliefs
 from prmdsl.numerics.beliefs.interpolation import entropies, mixtures, nearest
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory, hidden_machine
-from prmdsl.support.arrays import Floats, Ints, Mask, owners
+from prmdsl.support.arrays import Floats, Ints, Mask, find, owners
 
 # A posterior is not worth a point if its mixture gives away less than this many nats.
 _LEAST_INFORMATION = 1e-13
@@ -184,6 +184,15 @@ class BeliefGrid:
     def find(self, beliefs: sparse.csr_array) -> Ints:
         """The number of each belief's point, or -1."""
         return self._set.find(beliefs)
+
+    def steps_among(self, points: Ints) -> tuple[Ints, Ints, Ints]:
+        """Where a signal leads from one of these rising points exactly to another.
+
+        Returns the first point's place among them, the signal, and the other's place.
+        """
+        source, target = find(points, self.posteriors.prior), find(points, self.point_of_posterior)
+        rows = np.flatnonzero((source >= 0) & (target >= 0))
+        return source[rows], self.posteriors.signal[rows], target[rows]
 
     def rounded(self, beliefs: sparse.csr_array) -> Ints:
         return nearest(beliefs, self.points, self.mixtures(beliefs))

@@ -60,18 +60,12 @@ class HorizonSearch:
         self._world, self._machine = world, machine
         self._horizon, self._discount = objective.horizon, objective.discount
         self._stages = min(self._horizon, _STAGES)
-        by_step, by_state = (
-            max(len(world.start), 16 * machine.states),
-            max(len(world.start), 16 * machine.inputs),
-        )
-        sizes = (
-            _MOST_ENTRIES // self._horizon // by_step,
-            _MOST_VALUES // machine.states // by_state,
-        )
-        self._most = max(min(*sizes, _MOST_NODES), 4)
-        self._signals = np.setdiff1d(
-            np.arange(machine.signals), machine.signals_of(machine.quiet_inputs)
-        )
+        # A node has an action for each observation and step, and some floats for each q and step.
+        entries = self._horizon * max(len(world.start), 16 * machine.states)
+        values = machine.states * max(len(world.start), _STAGES * machine.inputs)
+        self._most = max(min(_MOST_ENTRIES // entries, _MOST_VALUES // values, _MOST_NODES), 4)
+        quiet = machine.signals_of(machine.quiet_inputs)
+        self._signals: list[int] = np.setdiff1d(np.arange(machine.signals), quiet).tolist()
         self._points, self.failures, self.work = _FIRST_POINTS, 0, 0
         self._best: _Plan | None = None
 
@@ -99,16 +93,13 @@ class HorizonSearch:
             is_met = (forward.probabilities.ravel() > _UNLIKELY / 10) | (count <= _FEW_CHANGES)
             pairs = np.flatnonzero(is_met & (flat[step] != actions))
             changes.append((pairs, np.where(actions[pairs] < 0, 0, step), flat[step, pairs]))
-            actions[pairs], busiest[step] = (
-                flat[step, pairs],
-                forward.step(table[step]).states.sum(axis=1),
-            )
+            actions[pairs] = flat[step, pairs]
+            busiest[step] = forward.step(table[step]).states.sum(axis=1)
         others = np.flatnonzero(actions < 0)
         usual = table[busiest.argmax(axis=0), np.arange(table.shape[1])].ravel()
         changes.append((others, 0 * others, usual[others]))
-        return StepPolicy.of_changes(
-            horizon, *map(np.concatenate, zip(*changes, strict=True))
-        ), memory
+        columns = map(np.concatenate, zip(*changes, strict=True))
+        return StepPolicy.of_changes(horizon, *columns), memory
 
     def repair(self) -> bool:
         """Under a horizon no trap lasts."""
@@ -116,9 +107,8 @@ class HorizonSearch:
 
     def _first(self, upper: UpperBound, gap: float) -> _Plan:
         objective = Discounted(self._discount * (1 - 1 / (1 + self._horizon)))
-        search = GraphSearch(
-            self._world, self._machine, objective, upper.avoided_states, self._most // 2
-        )
+        forbidden, most = upper.avoided_states, self._most // 2
+        search = GraphSearch(self._world, self._machine, objective, forbidden, most)
         search.improve(upper, 2 * gap)
         self.work += search.work
         beliefs, policy, memory = search.nodes
@@ -166,26 +156,21 @@ class HorizonSearch:
 
     def _grown(self, plan: _Plan, upper: UpperBound) -> _Plan:
         """It starts in nodes for the busiest points, which hand over to the busiest old nodes."""
-        grid, after, runs = upper.grid, upper.grid.posteriors, self._runs(plan.table, plan.memory)
+        grid, runs = upper.grid, self._runs(plan.table, plan.memory)
         points, kept = upper.busiest(min(self._points, self._most // 2)), self._busiest(runs)
         beliefs = np.vstack([plan.beliefs[kept], grid.points[points].toarray()])
         stage = np.arange(upper.stages.shape[1]) * self._stages // upper.stages.shape[1]
         when = upper.stages[points].toarray() @ (stage[:, None] == np.arange(self._stages))
-        new = np.broadcast_to(
-            when[:, :, None] * beliefs[len(kept) :, None],
-            (len(runs.inputs), *when.shape, beliefs.shape[1]),
-        )
-        inputs = np.concatenate([runs.inputs[:, kept], new], axis=1)
+        new = when[:, :, None] * beliefs[len(kept) :, None]
+        inputs = np.concatenate([runs.inputs[:, kept], [new] * self._machine.inputs], axis=1)
         following = np.arange(len(beliefs)).repeat(self._machine.signals).reshape(len(beliefs), -1)
-        for signal in self._signals.tolist():
-            following[:, signal] = self._scores(plan, inputs, beliefs, signal)[:, kept].argmax(
-                axis=1
-            )
+        for signal in self._signals:
+            scores = self._scores(plan, inputs, beliefs, signal)
+            following[:, signal] = scores[:, kept].argmax(axis=1)
         old = find(kept, plan.memory.following[kept])
         following[: len(kept)] = np.where(old >= 0, old, following[: len(kept)])
-        node, exact = find(points, after.prior), find(points, grid.point_of_posterior)
-        rows = np.flatnonzero((node >= 0) & (exact >= 0))
-        following[len(kept) + node[rows], after.signal[rows]] = len(kept) + exact[rows]
+        node, signals, target = grid.steps_among(points)
+        following[len(kept) + node, signals] = len(kept) + target
         memory = Memory(following, len(kept) + int(points.searchsorted(grid.start)))
         states = np.pad(runs.states[:, kept], ((0, 0), (0, len(points)), (0, 0)))
         return self._planned(beliefs, memory, states, plan.table.dtype)
@@ -200,15 +185,11 @@ class HorizonSearch:
         (old, start), runs = plan.memory, self._runs(plan.table, plan.memory)
         memory, nodes = Memory(old.copy(), start), np.arange(len(old))
         for attempt in range(_MOST_TRIES):
-            for signal in self._signals.tolist():
-                scores, links = (
-                    self._scores(plan, runs.inputs, plan.beliefs, signal),
-                    memory.following[:, signal],
-                )
-                wanted = links if attempt else scores.argmax(axis=1)
-                links[:] = np.where(
-                    scores[nodes, wanted] > scores[nodes, old[:, signal]], wanted, old[:, signal]
-                )
+            for signal in self._signals:
+                scores = self._scores(plan, runs.inputs, plan.beliefs, signal)
+                wanted = memory.following[:, signal] if attempt else scores.argmax(axis=1)
+                gains = scores[nodes, wanted] > scores[nodes, old[:, signal]]
+                memory.following[:, signal] = np.where(gains, wanted, old[:, signal])
             runs = self._runs(plan.table, memory)
         beliefs = runs.states.sum(axis=0) + _UNLIKELY * plan.beliefs
         beliefs /= beliefs.sum(axis=1, keepdims=True)

@@ -15,9 +15,8 @@ from scipy import sparse
 from prmdsl.numerics.beliefs.process import hidden_machine
 from prmdsl.numerics.beliefs.product_sweeps import Sweeps
 from prmdsl.numerics.beliefs.world_choices import WorldChoices
-from prmdsl.planning.hidden.nodes import Nodes, Options
 from prmdsl.planning.hidden.policy_graph import Evaluator, Graph
-from prmdsl.support.arrays import Array, Floats, Ints, any_in_row, owners
+from prmdsl.support.arrays import Array, Floats, Ints, any_in_row
 
 # In the first few tries, a link that failed gets its next best target.
 _MOST_TRIES, _OTHER_TARGETS, _EXACT_TRIES = 8, 2, 6
@@ -27,7 +26,7 @@ _ROUNDING = 1e-12
 _LEAST_BELIEF = 1e-5
 # The sweeps between two looks, the most looks, and a change that is small beside a step's cost.
 _SWEEPS, _LOOKS, _SETTLED = 8, 12, 0.01
-_SCORES_FOR_WORK = 300
+SCORES_FOR_WORK = 300
 
 
 def _scores(on: Evaluator, graph: Graph) -> Floats:
@@ -35,7 +34,7 @@ def _scores(on: Evaluator, graph: Graph) -> Floats:
     scores = graph.arrivals @ np.ascontiguousarray((graph.values - graph.values.max(axis=0)).T)
     scores -= scores[np.arange(len(scores)), graph.links][:, None]
     scores[:-1].reshape(graph.size, -1, graph.size)[:, on.passing] = 0
-    on.spend((scores.size + graph.arrivals.nnz * graph.size / 10) / _SCORES_FOR_WORK)
+    on.spend((scores.size + graph.arrivals.nnz * graph.size / 10) / SCORES_FOR_WORK)
     return np.asarray(scores)
 
 
@@ -69,22 +68,21 @@ def relinked(on: Evaluator, graph: Graph) -> Graph:
     for _ in range(_EXACT_TRIES):
         if (links == graph.links).all():
             break
-        if (tried := on.graph(graph._replace(links=links))) is _unless_worse(tried, graph):
+        if _is_no_worse(tried := on.graph(graph._replace(links=links)), graph):
             return tried
         bad = _losing(graph, links, tried.arrivals)
         links[bad] = graph.links[bad]
         # Another trap may lie behind that one, so the changes that promise least go too.
         changed = np.flatnonzero(links != graph.links)
-        bad = changed[
-            np.argsort(-scores[changed, links[changed]], kind="stable")[1 + len(changed) // 3 :]
-        ]
+        best_first = changed[np.argsort(-scores[changed, links[changed]], kind="stable")]
+        bad = best_first[1 + len(changed) // 3 :]
         links[bad] = graph.links[bad]
     return graph
 
 
-def _unless_worse(new: Graph, old: Graph) -> Graph:
+def _is_no_worse(new: Graph, old: Graph) -> bool:
     """A change that only rare runs meet shows in no digit, but may spare them a trap."""
-    return new if new.total >= old.total - 1e-7 * abs(old.total) else old
+    return new.total >= old.total - 1e-7 * abs(old.total)
 
 
 def shrunk(on: Evaluator, graph: Graph, price: float) -> Graph:
@@ -131,9 +129,7 @@ def replanned(on: Evaluator, graph: Graph) -> Graph:
     beliefs /= beliefs.sum(axis=1, keepdims=True).clip(min=1e-300)
     chain = on.chain(graph.nodes, graph.links, graph.sources)
     after = chain.after_events(graph.values)
-    prizes = _prizes(options, after, beliefs)
-    known = np.einsum("npq,nq->np", graph.values.reshape(graph.size, -1, states), beliefs)
-    policies = _best_policies(on, prizes, known)
+    policies = best_policies(on, beliefs, after, graph.values)
     offered = np.flatnonzero((policies != graph.nodes.policy).any(axis=1) & any_in_row(beliefs > 0))
     if not len(offered):
         return graph
@@ -149,72 +145,19 @@ def replanned(on: Evaluator, graph: Graph) -> Graph:
             break
         chosen[is_bad] = own[is_bad]
         visits = on.probed(graph._replace(nodes=both.only(chosen)))[0]
-    return _unless_worse(on.graph(graph._replace(nodes=both.only(chosen))), graph)
+    tried = on.graph(graph._replace(nodes=both.only(chosen)))
+    return tried if _is_no_worse(tried, graph) else graph
 
 
-def _prizes(options: Options, after_events: Floats, beliefs: Floats) -> Floats:
-    """What each arrival is worth to each node, under its belief."""
-    later = after_events.reshape(len(beliefs), -1, beliefs.shape[1])
-    paid = options.machine.rewards[:, options.input].T
-    return np.asarray(np.einsum("naq,nq->na", paid + options.discount * later, beliefs))
+def best_policies(on: Evaluator, beliefs: Floats, after_events: Floats, values: Floats) -> Array:
+    """For each belief, the best way to the next event, after which the values are known.
 
-
-def best_links(on: Evaluator, graph: Graph, runs: Floats) -> Ints:
-    """The best old node on each signal, for new nodes with runs by (node, `arrival * Q + q`)."""
-    outcomes, signals = on.options.outcomes, on.options.machine.signals
-    table = np.ascontiguousarray((graph.values - graph.values.max(axis=0)).T)
-    flows = runs[:, owners(outcomes.starts)] * outcomes.probability
-    link = np.add.outer(np.arange(len(runs)) * signals, outcomes.signal)
-    # After a signal that it thought impossible, any state may have been the cause.
-    is_met = np.bincount(link.ravel(), flows.ravel())[link] > 0
-    flows = np.where(is_met, flows, outcomes.probability)
-    entries = flows.ravel(), (link.ravel(), np.tile(outcomes.target, len(runs)))
-    on.spend(flows.size * graph.size / 10 / _SCORES_FOR_WORK)
-    return np.asarray(
-        (sparse.csr_array(entries, (len(runs) * signals, len(table))) @ table).argmax(axis=1)
-    )
-
-
-def with_nodes(graph: Graph, nodes: Nodes, links: Ints, sources: Floats) -> Graph:
-    """With further nodes, to which no link leads yet. It has to be evaluated."""
-    return Graph(
-        graph.nodes.followed_by(nodes),
-        np.concatenate([graph.links[:-1], links, graph.links[-1:]]),
-        np.vstack([graph.sources, sources]),
-        graph.value,
-        np.vstack([graph.values, np.tile(graph.values.max(axis=0), (nodes.size, 1))]),
-        np.vstack([graph.visits * (1 + sources.sum() / (1 + graph.sources.sum())), sources]),
-        graph.arrivals,
-    )
-
-
-def backed_up(on: Evaluator, graph: Graph, most: int) -> Graph:
-    """With a node for each busy link: the best for its mean belief, given the old ones after it.
-
-    The machine must not move between events.
+    `after_events` is by (belief, `arrival * Q + q`). `values` are those of some node for each.
     """
-    options, flows = on.options, graph.arrivals.sum(axis=1)
-    flows[:-1].reshape(graph.size, -1)[:, on.passing] = 0
-    busy = np.argsort(-flows, kind="stable")[:most]
-    busy, outcomes, states = busy[flows[busy] > 0], options.outcomes, options.machine.states
-    beliefs = (
-        graph.arrivals[busy].toarray().reshape(len(busy), -1, states).sum(axis=1)
-        / flows[busy, None]
-    )
-    links = best_links(on, graph, np.tile(beliefs, len(options.input)))
-    later = graph.values[links.reshape(len(busy), -1)[:, outcomes.signal], outcomes.target]
-    entries = outcomes.probability, np.arange(len(outcomes.target)), outcomes.starts
-    after = (sparse.csr_array(entries, (len(outcomes.ending), len(outcomes.target))) @ later.T).T
-    known = np.einsum(
-        "npq,nq->np", graph.values[graph.links[busy]].reshape(len(busy), -1, states), beliefs
-    )
-    nodes = options.nodes(_best_policies(on, _prizes(options, np.asarray(after), beliefs), known))
-    return on.graph(with_nodes(graph, nodes, links, np.zeros(nodes.rewards.shape)))
-
-
-def _best_policies(on: Evaluator, prizes: Floats, known: Floats) -> Array:
-    """For runs that end at the next event with `prizes`, and may earn `known` from the places."""
-    options, (count, arrivals) = on.options, prizes.shape
+    options, (count, states), arrivals = on.options, beliefs.shape, len(on.options.input)
+    later = options.discount * after_events.reshape(count, arrivals, states)
+    prizes = np.einsum("naq,nq->na", options.machine.rewards[:, options.input].T + later, beliefs)
+    known = np.einsum("npq,nq->np", values.reshape(count, -1, states), beliefs)
     world, machine = options.world, options.machine
     # Each arrival becomes an input of its own, on which the run ends. The quiet ones come after.
     is_quiet = machine.quiet_inputs[world.input] & options.passing[world.input]

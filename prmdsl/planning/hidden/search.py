@@ -70,6 +70,8 @@ _EXACT, _NEGLIGIBLE = 1e-9, 1e-12
 # A discount this near 1 ranks controllers as the total does, and is always well defined.
 _DISCOUNT_FOR_TOTALS = 1 - 1e-6
 _MOST_REPAIRS = 8
+# The point-based search takes every step of a horizon, while the solver stops once values settle.
+_LONGEST_HORIZON = 20_000
 # The share of a value by which a search under a discount near 1 may be wrong.
 _DISCOUNTING = 1e-3
 
@@ -181,6 +183,8 @@ class Search:
         world, machine, size = self._world, self._machine, self._world.transitions.nnz
         # It pairs every belief with every observation.
         if len(machine.target) * size > MOST_TRANSITIONS * machine.inputs:
+            return False
+        if (self._objective.horizon or 0) > _LONGEST_HORIZON:
             return False
         found = PointBased(world, machine, self._objective, self._observed)
         obstacle, upper = found.run(gap, self.budget), found.upper
