@@ -180,6 +180,34 @@ def test_a_battery_that_drains_on_the_way_is_valued_rightly():
     assert 0.8 * upper.estimate < earned == pytest.approx(lower.value, rel=1e-4)
 
 
+def test_a_try_is_repeated_often_enough_before_a_long_slow_walk():
+    model = prmdsl.loads("""
+        observations x: 0..1499
+        actions back, ahead, work
+        transitions {
+          on back -> 0.5: x = max(x - 1, 0) | else: stay
+          on ahead -> 0.5: x = min(x + 1, 1499) | else: stay
+          on work -> stay
+        }
+        labels {
+          load: x == 0 and work
+          unload: x == 1499 and work
+        }
+        reward -1
+        machine {
+          states empty, loaded, done
+          terminal done
+          empty on load -> 0.3: loaded | else: stay
+          loaded on unload -> done
+        }
+    """)
+    # Each way takes 2,998 steps on average, and the last round has no way back.
+    best = max(2998 - (k + 1 + 2 * 2998) / (1 - 0.7**k) for k in range(1, 60))
+    found = prmdsl.solve(model, hidden=True)
+    assert found.value == pytest.approx(best, rel=1e-3)
+    assert found.value_bounds[0] <= best <= found.value_bounds[1]
+
+
 def on_a_slippery_floor(*rules):
     """A trap lies beside the straight way between two places, at which a try may fail."""
     return prmdsl.loads(f"""

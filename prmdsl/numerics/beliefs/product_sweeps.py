@@ -81,7 +81,8 @@ def _back_up(
                 for lane in range(width):
                     best[lane] = -np.inf
                 for choice in range(world.first_choice[at], world.first_choice[at + 1]):
-                    reward, action = world.rewards[choice] - task.cost, world.action[choice]
+                    reward = world.rewards[choice] - task.cost * world.durations[choice]
+                    action = world.action[choice]
                     for lane in range(width):
                         total[lane] = reward
                     for entry in range(steps.starts[choice], steps.starts[choice + 1]):
@@ -115,6 +116,7 @@ class Sweeps:
     def __init__(self, world: WorldChoices, machine: HiddenMachine) -> None:
         self._world, self._paid, self.work = world, np.ascontiguousarray(machine.rewards), 0.0
         self._machine = Rows(indices(machine.starts), indices(machine.target), machine.probability)
+        self._quicker = world.without_self_loops()
         self._width = int(np.clip(_BLOCK_VALUES // world.columns, 4, _BLOCK))
         self._scratch: dict[int, _Block] = {}
         self._live = np.flatnonzero(~machine.terminal)
@@ -154,7 +156,8 @@ class Sweeps:
         return float(4 * EPSILON * terms * (max(values.max(), -values.min()) + paid + more))
 
     def _on_blocks(self, first: int, stop: int, task: _Task) -> None:
-        world, width, observations = self._world, self._width, task.later.shape[1]
+        world = self._quicker if task.sweeps else self._world
+        width, observations = self._width, task.later.shape[1]
         if first not in self._scratch:
             self._scratch[first] = _Block(
                 aligned_zeros(world.columns, width),

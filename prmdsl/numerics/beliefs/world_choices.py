@@ -5,7 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from prmdsl.numerics.beliefs.process import SeenWorld
-from prmdsl.support.arrays import Array, Floats, Mask, members, starts_of
+from prmdsl.support.arrays import Array, Floats, Mask, members, owners, starts_of
+
+# A choice that is less likely to leave counts as waiting.
+_LEAST_LEAVING = 1e-8
 
 
 class Rows(NamedTuple):
@@ -19,13 +22,15 @@ class WorldChoices(NamedTuple):
 
     A quiet step leads to an observation, and its probability includes the discount. Any other
     leads to an arrival, which is an input and an observation, and whose column comes after the
-    observations'. The arrivals of an input start at `first_arrival[input]`.
+    observations'. The arrivals of an input start at `first_arrival[input]`. A choice takes so many
+    steps as its `durations` say, and a cost counts for each.
     """
 
     first_choice: Array
     steps: Rows
     action: Array
     rewards: Floats
+    durations: Floats
     first_arrival: Array
     arrival_observation: Array
     discount: float
@@ -47,10 +52,26 @@ class WorldChoices(NamedTuple):
             Rows(indices(starts_of(choice, len(rows))), indices(column), weight),
             indices(rows % actions),
             world.rewards.ravel()[rows] + paid,
+            np.ones(len(rows)),
             indices(starts_of(keys // observations, len(quiet))),
             indices(keys % observations),
             float(discount),
         )
+
+    def without_self_loops(self) -> "WorldChoices":
+        """A choice that may stay is repeated until it leaves, which would take many sweeps."""
+        (starts, column, weight), count = self.steps, len(self.rewards)
+        choice = owners(starts)
+        stays = column == owners(self.first_choice)[choice]
+        leaving = 1 - np.bincount(choice, weight * stays, count)
+        durations = 1 / np.where(leaving > _LEAST_LEAVING, leaving, 1)
+        kept = ~stays | (leaving <= _LEAST_LEAVING)[choice]
+        steps = Rows(
+            indices(starts_of(choice[kept], count)),
+            column[kept],
+            (weight * durations[choice])[kept],
+        )
+        return self._replace(steps=steps, rewards=self.rewards * durations, durations=durations)
 
     @property
     def columns(self) -> int:

@@ -11,20 +11,24 @@ import math
 import numpy as np
 from scipy import sparse
 
-from prmdsl.language.ir.objectives import Objective
+from prmdsl.language.ir.objectives import Discounted, Objective
 from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
-from prmdsl.numerics.beliefs.process import SeenWorld, background_input
+from prmdsl.numerics.beliefs.process import SeenWorld, background_input, join
 from prmdsl.numerics.beliefs.product_sweeps import Sweeps
 from prmdsl.numerics.beliefs.sampled_runs import STEPS_FOR_WORK, Visits, sampled_visits
 from prmdsl.numerics.beliefs.world_choices import WorldChoices
 from prmdsl.numerics.graphs import closed_classes
+from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT, as_product
 from prmdsl.planning.hidden.observed import Observed
+from prmdsl.planning.methods import solve_product
 from prmdsl.support.arrays import Array, Floats, Ints, Mask, any_in_row, owners
 
 # Under a horizon: the most steps whose policy is kept, and one in so many guides mixtures.
 _STAGES, _GUIDING = 40, 4
 # The passes before the first look at the residual. They grow up to a limit, or for so much work.
 _PASSES, _MOST_PASSES, _SETTLING_WORK = 4, 10, 300_000
+# The most transitions of a product that is built if they do not settle.
+_MOST_SOLVED = 3_000_000
 # A proof looks so many times, and takes more slack after each few.
 _LOOKS, _LOOKS_FOR_A_SLACK, _MORE_SLACK = 15, 3, 1.6
 # The fewest runs into which the sampled steps are cut, and the lengths that are drawn for them.
@@ -175,7 +179,7 @@ class ValueIteration(GridSolver):
         # The news of a reward spreads from high values to low ones, and so far in a single pass.
         self._sweeps.sort(-values.max(axis=1, where=self._goes_on, initial=-np.inf), self._ranks())
         self.policy = self._sweeps.empty_policy(1, len(self._grid))
-        lengths = np.array([steps // _RUNS])
+        lengths, is_exact = np.array([steps // _RUNS]), False
         if discount < 1:
             lengths = np.random.default_rng(0).geometric(1 - discount, _LENGTHS).clip(max=lengths)
         while True:
@@ -191,9 +195,26 @@ class ValueIteration(GridSolver):
                 self.estimate = estimate
                 return visits
             if passes > _MOST_PASSES and self._sweeps.work > _SETTLING_WORK:
-                self.estimate = min(self.estimate, estimate + float(error) * self._length)
-                return visits
-            passes += passes // 2
+                if is_exact or not (is_exact := self._solve_exactly()):
+                    self.estimate = estimate if self.estimate == math.inf else self.estimate
+                    return visits
+            else:
+                passes += passes // 2
+
+    def _solve_exactly(self) -> bool:
+        """Where sweeps do not settle, the ordinary solver gives the values of a small product."""
+        if len(self._grid) * self._world.transitions.nnz > _MOST_SOLVED:
+            return False
+        product = as_product(join(self._world, self._machine))
+        discount = min(self._choices.discount, LARGEST_DISCOUNT)
+        solved = Observed(product, *solve_product(product, Discounted(discount)))
+        self.values[:] = solved.values_by_pair(*self.values.shape)
+        if not self._objective.episodic:
+            self._cost = solved.optimum.value * (1 - discount)
+            self.values -= solved.optimum.value
+        self._raise(self.values, 0)
+        self._work += product.transitions.nnz
+        return True
 
     def _extrapolated(self, residual: float, visits: Visits, low: float) -> float:
         """Sweeps are slow to find the values' common level, but the mean residual tells it."""
