@@ -112,8 +112,9 @@ def slow_policy_warning(solution: Solution | HiddenSolution, episode_length: int
     steps = solution.expected_steps
     if steps is None or not episode_length < steps < math.inf:
         return None
+    policy = "controller" if isinstance(solution, HiddenSolution) else "quickest optimal policy"
     return (
-        f"the quickest optimal policy needs {steps:,.6g} steps on average, but `simulate` and "
+        f"the {policy} needs {steps:,.6g} steps on average, but `simulate` and "
         f"`learn` cut an episode after {episode_length:,}; raise `--episode-limit`, or declare a "
         "`discount` or a cost for each step"
     )

@@ -208,6 +208,33 @@ def test_a_try_is_repeated_often_enough_before_a_long_slow_walk():
     assert found.value_bounds[0] <= best <= found.value_bounds[1]
 
 
+@pytest.mark.parametrize("success", [0.5, 0.001])
+def test_with_free_steps_a_task_that_keeps_slipping_back_is_done_in_the_end(success):
+    model = prmdsl.loads(f"""
+        observations x: 0..299
+        actions back, ahead, work
+        transitions {{
+          on back -> x = max(x - 1, 0)
+          on ahead -> x = min(x + 1, 299)
+          on work -> stay
+        }}
+        labels {{
+          a: x == 0 and work
+          b: x == 299 and work
+        }}
+        machine {{
+          states q: 0..3
+          terminal q == 3
+          q == 0 on a -> 0.9: q = 1 | else: stay
+          q == 1 on b -> 0.9: q = 2 | else: stay
+          q == 2 on a -> {success}: q = 3 reward 1 | else: stay
+          q > 0 on not a and not b -> 0.01: q = q - 1 | else: stay
+        }}
+    """)
+    found = prmdsl.solve(model, hidden=True)
+    assert found.value == pytest.approx(1, rel=1e-3)
+
+
 def on_a_slippery_floor(*rules):
     """A trap lies beside the straight way between two places, at which a try may fail."""
     return prmdsl.loads(f"""

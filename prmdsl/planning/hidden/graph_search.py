@@ -80,7 +80,14 @@ class GraphSearch:
 
     @property
     def value(self) -> float:
-        return self._best.value * self._unit if self._best else -np.inf
+        if not (best := self._best):
+            return -np.inf
+        if self._unit == 1:
+            return best.value
+        # The start's value would count the first steps too, which a gain does not.
+        durations = best.nodes.durations
+        steps = best.visits.ravel() * durations.repeat(best.visits.size // len(durations))
+        return float(np.average(best.values.ravel(), weights=steps)) * self._unit
 
     @property
     def nodes(self) -> tuple[Floats, Array, Memory]:
@@ -104,7 +111,7 @@ class GraphSearch:
     def controller(self, least: float) -> tuple[StepPolicy, Memory]:
         """Without as many nodes as leave it this value."""
         assert self._best
-        graph, least = self._best, least / self._unit
+        graph, least = self._best, self._best.value - (self.value - least) / self._unit
         price = (graph.value - least) / graph.size
         for _ in range(_SHRINKINGS if price > 0 else 0):
             smaller = shrunk(self._on, graph, price)
@@ -171,20 +178,20 @@ class GraphSearch:
         return self._relinked(on.graph(graph))
 
     def _grown(self, graph: Graph, upper: UpperBound) -> Graph:
-        on, is_quiet = self._on, self._options.is_quiet
+        on = self._on
         graph = with_points(on, graph, upper, self._new, self.forbidden)
         # What the new nodes gain among themselves hardly shows in a long run's total.
         graph = self._relinked(graph, -np.inf)
         graph = on.graph(graph._replace(sources=0 * graph.sources, visits=graph.visits / 2))
         graph = self._shrunk(self._relinked(graph))
         for _ in range(_MOST_BACKUPS):
-            if not is_quiet or self._is_over_budget:
+            if self._is_over_budget:
                 break
             before = graph.value
             graph = self._shrunk(self._relinked(with_backups(on, graph, self._new)))
             if on.ending or graph.value - before <= self._least_gain:
                 break
-        return self._relinked(replanned(on, graph) if is_quiet else graph).reachable_part()
+        return self._relinked(replanned(on, graph)).reachable_part()
 
     def _relinked(self, graph: Graph, least_gain: float | None = None) -> Graph:
         least_gain = 30 * self._price if least_gain is None else least_gain

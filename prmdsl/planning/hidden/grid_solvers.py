@@ -11,30 +11,26 @@ import math
 import numpy as np
 from scipy import sparse
 
-from prmdsl.language.ir.objectives import Discounted, Objective
+from prmdsl.language.ir.objectives import Objective
 from prmdsl.numerics.beliefs.belief_grid import BeliefGrid
-from prmdsl.numerics.beliefs.process import SeenWorld, background_input, join
+from prmdsl.numerics.beliefs.process import SeenWorld, background_input
 from prmdsl.numerics.beliefs.product_sweeps import Sweeps
 from prmdsl.numerics.beliefs.sampled_runs import STEPS_FOR_WORK, Visits, sampled_visits
 from prmdsl.numerics.beliefs.world_choices import WorldChoices
 from prmdsl.numerics.graphs import closed_classes
-from prmdsl.planning.hidden.controlled import LARGEST_DISCOUNT, as_product
 from prmdsl.planning.hidden.observed import Observed
-from prmdsl.planning.methods import solve_product
 from prmdsl.support.arrays import Array, Floats, Ints, Mask, any_in_row, owners
 
 # Under a horizon: the most steps whose policy is kept, and one in so many guides mixtures.
 _STAGES, _GUIDING = 40, 4
 # The passes before the first look at the residual. They grow up to a limit, or for so much work.
 _PASSES, _MOST_PASSES, _SETTLING_WORK = 4, 10, 300_000
-# The most transitions of a product that is built if they do not settle.
-_MOST_SOLVED = 3_000_000
 # A proof looks so many times, and takes more slack after each few.
 _LOOKS, _LOOKS_FOR_A_SLACK, _MORE_SLACK = 15, 3, 1.6
 # The fewest runs into which the sampled steps are cut, and the lengths that are drawn for them.
 _RUNS, _LENGTHS = 20, 5000
-# Where steps are free, a total does not tell waiting from going on. This discount does.
-_DISCOUNT_FOR_FREE_STEPS = 1 - 1e-5
+# Where a cycle is free, a total does not tell waiting from going on. This discount does.
+DISCOUNT_FOR_TOTALS = 1 - 1e-6
 # A dead end counts as the loss of so many steps.
 _LOST_STEPS = 1e8
 
@@ -131,8 +127,8 @@ class ValueIteration(GridSolver):
         self, world: SeenWorld, grid: BeliefGrid, objective: Objective, observed: Observed
     ) -> None:
         super().__init__(world, grid, objective.discount)
-        if objective.may_diverge and self._has_free_steps():
-            self.can_prove, self._choices = False, self._choices_for(_DISCOUNT_FOR_FREE_STEPS)
+        if objective.may_diverge and observed.has_free_cycles:
+            self.can_prove, self._choices = False, self._choices_for(DISCOUNT_FOR_TOTALS)
         self._objective, self._background = objective, background_input(world, self._hidden)
         self.values = grid.points @ observed.values_by_pair(self._hidden.states, len(world.start))
         self._raise(self.values, 0)
@@ -179,7 +175,7 @@ class ValueIteration(GridSolver):
         # The news of a reward spreads from high values to low ones, and so far in a single pass.
         self._sweeps.sort(-values.max(axis=1, where=self._goes_on, initial=-np.inf), self._ranks())
         self.policy = self._sweeps.empty_policy(1, len(self._grid))
-        lengths, is_exact = np.array([steps // _RUNS]), False
+        lengths = np.array([steps // _RUNS])
         if discount < 1:
             lengths = np.random.default_rng(0).geometric(1 - discount, _LENGTHS).clip(max=lengths)
         while True:
@@ -195,26 +191,10 @@ class ValueIteration(GridSolver):
                 self.estimate = estimate
                 return visits
             if passes > _MOST_PASSES and self._sweeps.work > _SETTLING_WORK:
-                if is_exact or not (is_exact := self._solve_exactly()):
-                    self.estimate = estimate if self.estimate == math.inf else self.estimate
-                    return visits
-            else:
-                passes += passes // 2
-
-    def _solve_exactly(self) -> bool:
-        """Where sweeps do not settle, the ordinary solver gives the values of a small product."""
-        if len(self._grid) * self._world.transitions.nnz > _MOST_SOLVED:
-            return False
-        product = as_product(join(self._world, self._machine))
-        discount = min(self._choices.discount, LARGEST_DISCOUNT)
-        solved = Observed(product, *solve_product(product, Discounted(discount)))
-        self.values[:] = solved.values_by_pair(*self.values.shape)
-        if not self._objective.episodic:
-            self._cost = solved.optimum.value * (1 - discount)
-            self.values -= solved.optimum.value
-        self._raise(self.values, 0)
-        self._work += product.transitions.nnz
-        return True
+                # An estimate that has not settled may be far too low.
+                self.estimate = estimate if self.estimate == math.inf else self.estimate
+                return visits
+            passes += passes // 2
 
     def _extrapolated(self, residual: float, visits: Visits, low: float) -> float:
         """Sweeps are slow to find the values' common level, but the mean residual tells it."""
@@ -223,17 +203,18 @@ class ValueIteration(GridSolver):
             return self._cost
         ending, steps = 1 - self._choices.discount, len(visits.row)
         self._length = steps / max(visits.ends + ending * steps, 1e-3)
+        # A run that is cut short may be waiting for ever, even if many others end.
+        runs, cut = (
+            np.count_nonzero(visits.step == 0),
+            np.count_nonzero(visits.step == steps // _RUNS - 1),
+        )
+        if ending:
+            self._length = max(self._length, cut / runs / ending)
         value = self._at_start(self.values)
         lacking = max(residual * self._length, low - value if self.can_prove else -math.inf)
         # Where runs end in terminal states, the sweeps carry the level back from those.
         self._raise(self.values, lacking * ending * self._length)
         return value + lacking
-
-    def _has_free_steps(self) -> bool:
-        """Whether some choice costs nothing, and cannot bring an event."""
-        steps = self._choices.steps
-        is_quiet = np.maximum.reduceat(steps.column, steps.starts[:-1]) < len(self._goes_on)
-        return bool((self._choices.rewards[is_quiet] >= 0).any())
 
     def _shun_dead_ends(self) -> bool:
         """A closed class that loses in every step is worth -inf, to which sweeps only creep."""

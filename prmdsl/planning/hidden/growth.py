@@ -58,10 +58,7 @@ def with_points(
 
 
 def with_backups(on: Evaluator, graph: Graph, most: int) -> Graph:
-    """With a node for each busy link: the best for its mean belief, given the old ones after it.
-
-    The machine must not move between events.
-    """
+    """With a node for each busy link: the best for its mean belief, given the old ones."""
     options, flows = on.options, graph.arrivals.sum(axis=1)
     flows[:-1].reshape(graph.size, -1)[:, on.passing] = 0
     busy, outcomes = np.argsort(-flows, kind="stable")[:most], options.outcomes

@@ -120,7 +120,7 @@ def shrunk(on: Evaluator, graph: Graph, price: float) -> Graph:
 
 
 def replanned(on: Evaluator, graph: Graph) -> Graph:
-    """It earns no less. The machine must not move between events."""
+    """It earns no less."""
     options, states = on.options, on.options.machine.states
     beliefs = graph.visits.reshape(graph.size, -1, states).sum(axis=1)
     beliefs /= beliefs.sum(axis=1, keepdims=True).clip(min=1e-300)
@@ -153,6 +153,7 @@ def best_policies(on: Evaluator, beliefs: Floats, after_events: Floats, values: 
     """For each belief, the best way to the next event, after which the values are known.
 
     `after_events` is by (belief, `arrival * Q + q`). `values` are those of some node for each.
+    If the machine moves on the way, that is ignored, and the policies are only good guesses.
     """
     options, (count, states), arrivals = on.options, beliefs.shape, len(on.options.input)
     later = options.discount * after_events.reshape(count, arrivals, states)
@@ -160,8 +161,7 @@ def best_policies(on: Evaluator, beliefs: Floats, after_events: Floats, values: 
     known = np.einsum("npq,nq->np", values.reshape(count, -1, states), beliefs)
     world, machine = options.world, options.machine
     # Each arrival becomes an input of its own, on which the run ends. The quiet ones come after.
-    is_quiet = machine.quiet_inputs[world.input] & options.passing[world.input]
-    is_quiet &= any_in_row(world.available)[world.transitions.indices]
+    is_quiet = options.passing[world.input] & any_in_row(world.available)[world.transitions.indices]
     world = world._replace(input=np.where(is_quiet, arrivals + world.input, options.arrival))
     inputs = arrivals + machine.inputs
     usual = np.pad(machine.usual_rewards, (arrivals, 0))

@@ -22,7 +22,7 @@ from prmdsl.support.arrays import Array, Floats, Ints, Mask, any_in_row, members
 # Steps are eliminated if there are so many observations for each place, and not too many arrivals.
 _LEAST_SAVING, _MOST_ARRIVALS = 3, 300
 # Where the machine moves in each of them, the tables must stay small, and the world be large.
-_MOST_NUMBERS, _LEAST_TRANSITIONS = 50_000, 1000
+_MOST_NUMBERS, _LEAST_OBSERVATIONS = 50_000, 90
 # Such steps are followed until so little is left of a run, or they are so many.
 _LEFT, _MOST_STEPS = 1e-11, 600
 # With more arrivals than this, a search may forget those that are this rare.
@@ -130,7 +130,7 @@ class Options:
     def for_a_search(world: SeenWorld, machine: HiddenMachine, discount: float) -> "Options":
         """In a large world its nodes do not count the steps, even if beliefs change with them."""
         background = background_input(world, machine)
-        if background is not None and world.transitions.nnz >= _LEAST_TRANSITIONS:
+        if background is not None and len(world.start) >= _LEAST_OBSERVATIONS:
             options = Options(world, machine, discount, np.arange(machine.inputs) == background)
             if options.eliminates and options.size * len(options.outcomes.ending) <= _MOST_NUMBERS:
                 return options

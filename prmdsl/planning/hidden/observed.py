@@ -6,9 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from prmdsl.compiler.transition_tables import Product
+from prmdsl.numerics.penalties import ordinary_scale
 from prmdsl.planning.precision import Estimate
 from prmdsl.planning.solution import Solution
 from prmdsl.support.arrays import Floats
+
+# As a share of the rewards.
+_NEGLIGIBLE = 1e-12
 
 
 class Observed(NamedTuple):
@@ -17,6 +21,16 @@ class Observed(NamedTuple):
     product: Product
     solution: Solution
     optimum: Estimate
+
+    @property
+    def negligible(self) -> float:
+        """Bounds this close are as good as exact, even where the optimum is 0."""
+        return _NEGLIGIBLE * ordinary_scale(self.product.rewards.ravel())
+
+    @property
+    def has_free_cycles(self) -> bool:
+        """For a total: whether a run can go on for ever at no cost."""
+        return bool(self.product.total_reward_problem[0].idling.any())
 
     def losses(self, shape: tuple[int, int]) -> sparse.csr_array:
         """What each (o, a) loses in each state of the machine."""

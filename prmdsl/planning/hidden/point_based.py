@@ -1,13 +1,15 @@
 """Takes turns at the upper bound and at a controller. Neither builds a product."""
 
 import math
+from collections.abc import Callable
 
-from prmdsl.language.ir.objectives import Objective
+from prmdsl.language.ir.objectives import Discounted, Objective
 from prmdsl.model.step_policy import StepPolicy
 from prmdsl.numerics.beliefs.process import HiddenMachine, Memory, SeenWorld
 from prmdsl.numerics.progress import report_gap, unwatched
 from prmdsl.planning.hidden.budget import NO_ROOM, STALLED, Budget
 from prmdsl.planning.hidden.graph_search import GraphSearch
+from prmdsl.planning.hidden.grid_solvers import DISCOUNT_FOR_TOTALS
 from prmdsl.planning.hidden.horizon_search import HorizonSearch
 from prmdsl.planning.hidden.observed import Observed
 from prmdsl.planning.hidden.upper_bound import UpperBound
@@ -30,15 +32,20 @@ class PointBased:
         self, world: SeenWorld, machine: HiddenMachine, objective: Objective, observed: Observed
     ) -> None:
         self._world, self._machine, self._objective = world, machine, objective
+        self._negligible = observed.negligible
         self.upper = UpperBound(world, machine, objective, observed)
         self.lower = self._new_lower()
         self._is_slow = self._is_stalled = False
 
-    def run(self, gap: float, budget: Budget) -> str:
-        """Returns why it stopped, if that was short of the gap."""
+    def run(self, gap: float, budget: Budget, is_good: Callable[[], bool]) -> str:
+        """Returns why it stopped, if that was short of the gap.
+
+        `is_good` judges the controller exactly, for where the search's own values cannot.
+        """
         solver, aim = self.upper.solver, _AIM_UNDER_A_HORIZON if self._objective.horizon else _AIM
         for _ in range(_PROOFS):
-            obstacle = self._search(aim * gap, budget)
+            if (obstacle := self._search(aim * gap, budget, is_good)) is None:
+                return ""
             width, allowed = solver.estimate - self.lower.value, self._allowed(gap, solver.estimate)
             slack = min(_SLACK * (allowed - width), 2 * width) if width < allowed else width / 30
             solver.prove(float(min(max(slack, 1e-10 * abs(solver.estimate)), abs(solver.estimate))))
@@ -56,15 +63,18 @@ class PointBased:
         return self.lower.controller(low - _SPARED * max(spare, 0))
 
     def _new_lower(self) -> GraphSearch | HorizonSearch:
-        model = self._world, self._machine, self._objective
-        if self._objective.horizon:
-            return HorizonSearch(*model)
-        return GraphSearch(*model, self.upper.avoided_states)
+        world, machine, objective = self._world, self._machine, self._objective
+        if objective.horizon:
+            return HorizonSearch(world, machine, objective)
+        if not self.upper.solver.can_prove:
+            objective = Discounted(DISCOUNT_FOR_TOTALS)
+        return GraphSearch(world, machine, objective, self.upper.avoided_states)
 
     def _allowed(self, gap: float, high: float) -> float:
-        return max(gap, 1e-9) * min(abs(self.lower.value), abs(high))
+        return max(gap, 1e-9) * min(abs(self.lower.value), abs(high)) + self._negligible
 
-    def _search(self, gap: float, budget: Budget) -> str:
+    def _search(self, gap: float, budget: Budget, is_good: Callable[[], bool]) -> str | None:
+        """None if the controller is good."""
         upper = self.upper
         while True:
             width = upper.estimate - self.lower.value
@@ -73,8 +83,13 @@ class PointBased:
                 return ""
             if self._is_stalled and self.lower.failures >= _MOST_FAILURES:
                 return NO_ROOM if len(upper.grid) >= upper.most_points else STALLED
+            before = self.lower.value
             with unwatched():
                 work = self._improve(gap) if self._is_lowers_turn(budget) else self._refine()
+                # A discount is far from a total that takes long, or from a gain of 0.
+                is_unsure = not upper.solver.can_prove or abs(upper.estimate) <= self._negligible
+                if is_unsure and self.lower.value > before and is_good():
+                    return None
             if 0 < (width := upper.estimate - self.lower.value) < math.inf:
                 report_gap(width)
             if (obstacle := budget.spend(work, width, len(upper.grid))) and self.lower.work:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from prmdsl.language.ir.objectives import Discounted, Objective
+from prmdsl.language.ir.objectives import Objective
 from prmdsl.model.controller import Alphabet, Controller, stationary
 from prmdsl.model.policies import Deterministic
 from prmdsl.model.step_policy import StepPolicy
@@ -30,7 +30,6 @@ from prmdsl.numerics.beliefs.process import (
     TooLargeError,
     join,
 )
-from prmdsl.numerics.penalties import ordinary_scale
 from prmdsl.numerics.progress import report_gap, unwatched
 from prmdsl.numerics.total_reward import DivergenceError
 from prmdsl.planning.hidden.budget import (
@@ -65,20 +64,13 @@ _MOST_LISTED_TRANSITIONS = 2_000_000
 # If they are endless, but a long listing has so few beliefs and transitions, that is tried first.
 _FEW_BELIEFS, _TINY_ROUND = 400, 20_000
 _LEAST_NEW_POINTS, _GROWTH = 20, 0.4
-# Bounds this close are as good as exact, as a share of the optimum or of the rewards.
-_EXACT, _NEGLIGIBLE = 1e-9, 1e-12
-# A discount this near 1 ranks controllers as the total does, and is always well defined.
-_DISCOUNT_FOR_TOTALS = 1 - 1e-6
+# Bounds this close are as good as exact, as a share of the optimum.
+_EXACT = 1e-9
 _MOST_REPAIRS = 8
 # The point-based search takes every step of a horizon, while the solver stops once values settle.
 _LONGEST_HORIZON = 20_000
 # The share of a value by which a search under a discount near 1 may be wrong.
 _DISCOUNTING = 1e-3
-
-
-def without_total(objective: Objective) -> Objective:
-    """For a search that needs no proof, on a world where the total may have no limit."""
-    return Discounted(_DISCOUNT_FOR_TOTALS) if objective.may_diverge else objective
 
 
 class _Best(NamedTuple):
@@ -111,7 +103,7 @@ class Search:
         self.low, self.high, self.obstacle = -math.inf, observed.optimum.bounds[1], ""
         self._observed, self._has_good_controller, self._has_dead_ends = observed, False, False
         self._losses = observed.losses((machine.states, world.available.size))
-        self._negligible = _NEGLIGIBLE * ordinary_scale(observed.product.rewards.ravel())
+        self._negligible = observed.negligible
         self.budget, self._moving_on = Budget(most_work), False
         self._best: _Best | None = None
         size = max(world.transitions.nnz, 1)
@@ -187,7 +179,12 @@ class Search:
         if (self._objective.horizon or 0) > _LONGEST_HORIZON:
             return False
         found = PointBased(world, machine, self._objective, self._observed)
-        obstacle, upper = found.run(gap, self.budget), found.upper
+
+        def is_good() -> bool:
+            self._evaluate(found, gap)
+            return self.is_within(gap)
+
+        obstacle, upper = found.run(gap, self.budget, is_good), found.upper
         self.high = min(self.high, upper.solver.high)
         with unwatched():
             self._has_good_controller = self._evaluate(found, gap)
