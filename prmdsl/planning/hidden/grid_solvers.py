@@ -132,7 +132,8 @@ class ValueIteration(GridSolver):
         self._objective, self._background = objective, background_input(world, self._hidden)
         self.values = grid.points @ observed.values_by_pair(self._hidden.states, len(world.start))
         self._raise(self.values, 0)
-        self._cost = 0.0 if objective.episodic else observed.optimum.value
+        self._observed_optimum = observed.optimum.value
+        self._cost = 0.0 if objective.episodic else self._observed_optimum
         # The steps over which a residual adds up. For the average reward, that is one.
         self._length = 1.0
 
@@ -199,7 +200,7 @@ class ValueIteration(GridSolver):
     def _extrapolated(self, residual: float, visits: Visits, low: float) -> float:
         """Sweeps are slow to find the values' common level, but the mean residual tells it."""
         if not self._objective.episodic:
-            self._cost = max(self._cost + residual, low)
+            self._cost = min(max(self._cost + residual, low), self._observed_optimum)
             return self._cost
         ending, steps = 1 - self._choices.discount, len(visits.row)
         self._length = steps / max(visits.ends + ending * steps, 1e-3)
@@ -212,6 +213,7 @@ class ValueIteration(GridSolver):
             self._length = max(self._length, cut / runs / ending)
         value = self._at_start(self.values)
         lacking = max(residual * self._length, low - value if self.can_prove else -math.inf)
+        lacking = min(lacking, self._observed_optimum - value)
         # Where runs end in terminal states, the sweeps carry the level back from those.
         self._raise(self.values, lacking * ending * self._length)
         return value + lacking
