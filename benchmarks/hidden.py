@@ -132,7 +132,7 @@ def bundled():
     )
 
 
-def large(seed=2):
+def large(seed=3):
     print_header("Machine", "Objective", "World", "Gap", "Time", "Controller's states")
     warehouse = prmdsl.load(MODELS / "warehouse.prm", {"N": 32, "K": 16})
     prmdsl.solve(warehouse, hidden=True, gap=0.1)  # To compile the kernels.

@@ -113,20 +113,31 @@ class HorizonSearch:
         self.work += search.work
         beliefs, policy, memory = search.nodes
         table = np.broadcast_to(policy, (self._horizon, *policy.shape))
-        return self._planned(beliefs, memory, self._runs(table, memory).states, table.dtype)
+        planned = self._planned(beliefs, memory, self._runs(table, memory).states, table.dtype)
+        # Runs that share a node but not a belief may have been better off before.
+        return max(planned, self._followed(beliefs, memory, table), key=lambda plan: plan.value)
 
     def _planned(self, beliefs: Floats, memory: Memory, states: Floats, kind: np.dtype) -> _Plan:
+        table = np.zeros((self._horizon, len(beliefs), len(self._world.start)), kind)
+        return self._followed(beliefs, memory, table, states)
+
+    def _followed(
+        self, beliefs: Floats, memory: Memory, table: Array, states: Floats | None = None
+    ) -> _Plan:
+        """With the runs' `states`, it fills the table with the actions that are best for them."""
         world, machine, horizon = self._world, self._machine, self._horizon
         backward = Backward(world, machine, memory, self._discount)
-        table = np.zeros((horizon, len(beliefs), len(world.start)), kind)
         values = np.zeros((machine.inputs, len(beliefs), self._stages, machine.states))
         middles = ((np.arange(self._stages) + 0.5) * horizon / self._stages).astype(int).tolist()
         shares = arrivals(world, machine.inputs).toarray()
         for step in reversed(range(horizon)):
             if step in middles:
                 values[:, :, middles.index(step)] = (shares @ backward.values).swapaxes(0, 1)
-            weights = states[step] + _UNLIKELY * beliefs
-            table[step] = backward.best_actions(weights / weights.sum(axis=1, keepdims=True))
+            if states is None:
+                backward.follow(table[step], 1)
+            else:
+                weights = states[step] + _UNLIKELY * beliefs
+                table[step] = backward.best_actions(weights / weights.sum(axis=1, keepdims=True))
         self.work += int(backward.work)
         return _Plan(beliefs, memory, table, values, backward.value)
 
