@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import prmdsl
-from prmdsl.model.controller import stationary
+from prmdsl.experiments.cuts import credited_return
+from prmdsl.model.controller import Controller, stationary
 from prmdsl.model.signals import Signals, process_for, seen_world
 from prmdsl.numerics.beliefs.process import Memory, join
-from prmdsl.planning.hidden import earnings, search
+from prmdsl.planning.hidden import earnings, growth, search
 from prmdsl.planning.hidden.controlled import as_product, controlled
 from prmdsl.planning.hidden.graph_search import GraphSearch
 from prmdsl.planning.hidden.observed import Observed
@@ -163,21 +164,53 @@ def test_any_controller_earns_what_it_does_on_the_whole_product(lines, monkeypat
         assert found == pytest.approx(expected, rel=1e-10, abs=1e-13), number
 
 
-def test_a_battery_that_drains_on_the_way_is_valued_rightly():
-    drain = "stage > 0 on any -> 0.01: stage = 0 | else: stay"
-    model = prmdsl.loads(on_a_floor(0.1, "stage == 3 on home -> stage = 0 reward 1", drain, "}"))
-    world, machine = process_for(
-        model.world, model.machine, Signals(model.world, model.machine).alphabet()
-    )
-    objective = model.program.objective
+def searched(*rules):
+    """A search after one round, its grid, and what the search's controllers earn."""
+    model = prmdsl.loads(on_a_floor(0.1, "stage == 3 on home -> stage = 0 reward 1", *rules, "}"))
+    alphabet, objective = Signals(model.world, model.machine).alphabet(), model.program.objective
+    world, machine = process_for(model.world, model.machine, alphabet)
     upper = UpperBound(world, machine, objective, Observed(model.product, *solve_model(model)))
     for _ in range(5):
         upper.refine(-math.inf)
     (lower := GraphSearch(world, machine, objective, upper.avoided_states)).improve(upper, 0.01)
-    found = search.Search(world, machine, objective)
-    controller = found._controller(*lower.controller(lower.value))
-    earned = earnings.value_of(world, machine, controller, objective)
-    assert 0.8 * upper.estimate < earned == pytest.approx(lower.value, rel=1e-4)
+
+    def earned():
+        policy, memory = lower.controller(lower.value)
+        pairs = np.arange(policy.shape[1])
+        controller = Controller(alphabet, memory, pairs, policy, np.zeros(17 * 17, int), 0)
+        return earnings.value_of(world, machine, controller, objective)
+
+    return lower, upper, earned
+
+
+def test_a_machine_that_moves_on_the_way_is_valued_rightly():
+    lower, upper, earned = searched("stage > 0 on any -> 0.01: stage = 0 | else: stay")
+    assert 0.8 * upper.estimate < earned() == pytest.approx(lower.value, rel=1e-4)
+
+
+def test_a_trap_behind_a_rare_link_is_repaired():
+    lower, upper, earned = searched()
+    on, graph, before = lower._on, lower._best, earned()
+    flows, signals = graph.arrivals.sum(axis=1), on.options.machine.signals
+    waiting = on.options.nodes(0 * graph.nodes.policy[:1])
+    graph = growth._with_nodes(on, graph, waiting, np.full(signals, graph.size))
+    links = graph.links.copy()
+    # The rarest link that a run takes again and again.
+    links[np.where(flows > 2, flows, np.inf).argmin()] = graph.size - 1
+    lower._best = on.graph(graph._replace(links=links))
+    assert earned() == 0
+    assert lower.repair(upper)
+    assert earned() == pytest.approx(before, rel=1e-3)
+
+
+def test_a_cut_run_gets_its_last_values():
+    model = on_a_ring("terminal q == 3", "}", "terminal x == 10", "reward -0.1", "discount 0.97")
+    controller = prmdsl.solve(model, hidden=True, gap=0.1).policy
+    process = process_for(model.world, model.machine, controller.alphabet)
+    run, last = controlled(*process, controller), np.random.default_rng(0).random((4, 24))
+    credit = last[run.joint.machine_state, run.joint.observation] * ~run.product.terminal
+    expected = credited_return(run.product, run.policy, 7, credit * 0.97**7, 0.97)
+    assert earnings.return_of_steps(*process, controller, 7, 0.97, last) == pytest.approx(expected)
 
 
 def test_a_try_is_repeated_often_enough_before_a_long_slow_walk():

@@ -213,7 +213,8 @@ class BeliefGrid:
         met = flows[after.prior, after.signal]
         priority = met * self._given_away()
         best = np.argsort(-priority, kind="stable")[: max(most // depth, min(most, _LEAST_WIDTH))]
-        best = best[priority[best] > _LEAST_PRIORITY * priority.max()]
+        least = _LEAST_PRIORITY * priority.max(initial=0)
+        best = best[priority[best] > least]
         found, weights = [after.beliefs[best]], priority[best]
         shares = flows.copy()
         shares[:, self.filter.machine.signals_of(self.filter.machine.quiet_inputs)] = 0
@@ -224,11 +225,10 @@ class BeliefGrid:
             # A new belief is taken to go on as the nearest point does.
             later, like = self.filter.posteriors(found[-1]), nearest(found[-1], points)
             weights = weights[later.prior] * shares[like[later.prior], later.signal]
-            weights *= (self._set.find(later.beliefs) < 0) & (
-                entropies(later.beliefs) > _LITTLE_DOUBT
-            )
+            is_known = self._set.find(later.beliefs) >= 0
+            weights[is_known | (entropies(later.beliefs) <= _LITTLE_DOUBT)] = 0
             rows = np.argsort(-weights, kind="stable")[: len(best)]
-            rows = rows[weights[rows] > _LEAST_PRIORITY * priority.max()]
+            rows = rows[weights[rows] > least]
             found.append(later.beliefs[rows])
             weights = weights[rows]
             self.work += _WORK_OF_A_LEVEL + len(like) * points.nnz // 500

@@ -47,14 +47,10 @@ class SeenWorld(NamedTuple):
         rows, counts = np.flatnonzero(self.available), self.available.sum(axis=1).clip(min=1)
         choice, entry = members(matrix.indptr[::actions], rows // actions)
         row = rows[choice]
-        shares = epsilon / counts[row // actions] + (1 - epsilon) * (
-            owners(matrix.indptr)[entry] == row
-        )
-        entries = (
-            shares * matrix.data[entry],
-            matrix.indices[entry],
-            starts_of(row, matrix.shape[0]),
-        )
+        is_own = owners(matrix.indptr)[entry] == row
+        shares = epsilon / counts[row // actions] + np.where(is_own, 1 - epsilon, 0)
+        starts = starts_of(row, matrix.shape[0])
+        entries = shares * matrix.data[entry], matrix.indices[entry], starts
         mean = (self.rewards * self.available).sum(axis=1) / counts
         return self._replace(
             transitions=sparse.csr_array(entries, matrix.shape),
@@ -112,9 +108,8 @@ class HiddenMachine(NamedTuple):
         """The quiet ones on which each state of a memory stays too."""
         changes = (following != np.arange(len(following))[:, None]).any(axis=0)
         input = owners(self.starts) % self.inputs
-        return np.asarray(
-            self.quiet_inputs & (np.bincount(input, changes[self.signal], self.inputs) == 0)
-        )
+        keeps = np.bincount(input, changes[self.signal], self.inputs) == 0
+        return np.asarray(self.quiet_inputs & keeps)
 
     def risks_of_entering(self, states: Mask) -> Floats:
         """By (q, input), from outside these states."""
@@ -187,9 +182,8 @@ def background_input(world: SeenWorld, machine: HiddenMachine) -> int | None:
     """The silent input of most transitions, if that changes beliefs, as a draining battery does."""
     counts = np.bincount(world.input, minlength=machine.inputs) * machine.silent_inputs
     input = int(counts.argmax())
-    return (
-        input if 2 * counts[input] > len(world.input) and not machine.quiet_inputs[input] else None
-    )
+    is_most = 2 * counts[input] > len(world.input)
+    return input if is_most and not machine.quiet_inputs[input] else None
 
 
 def arrivals(world: SeenWorld, inputs: int) -> sparse.csr_array:

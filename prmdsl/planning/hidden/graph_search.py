@@ -121,7 +121,7 @@ class GraphSearch:
         self._offered = graph
         return stationary(graph.nodes.policy.ravel().astype(np.int64)), graph.memory
 
-    def repair(self) -> bool:
+    def repair(self, upper: UpperBound) -> bool:
         """Traps that runs meet too rarely for the discount still ruin a gain or a total.
 
         So further runs start in those of the last `controller`. Returns whether it has any.
@@ -136,7 +136,9 @@ class GraphSearch:
         if not len(traps):
             return False
         sources.ravel()[traps] += 1 / len(traps)
-        self._best = self._relinked(on.graph(graph._replace(sources=sources))).reachable_part()
+        self._allowed_work = self.work + _WORK_OF_A_ROUND[0]
+        graph = self._relinked(on.graph(graph._replace(sources=sources)))
+        self._best = self._grown(graph, upper)
         return True
 
     @property

@@ -101,7 +101,7 @@ class HorizonSearch:
         columns = map(np.concatenate, zip(*changes, strict=True))
         return StepPolicy.of_changes(horizon, *columns), memory
 
-    def repair(self) -> bool:
+    def repair(self, upper: UpperBound) -> bool:
         """Under a horizon no trap lasts."""
         return False
 

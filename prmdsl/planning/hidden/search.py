@@ -206,7 +206,7 @@ class Search:
             self._offer(controller, earnings, np.arange(controller.states), None)
             if earnings.low >= promised - max(gap, _DISCOUNTING) * abs(promised):
                 return True
-            if not found.lower.repair():
+            if not found.lower.repair(found.upper):
                 break
         return False
 
