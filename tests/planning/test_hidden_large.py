@@ -268,7 +268,7 @@ def test_with_free_steps_a_task_that_keeps_slipping_back_is_done_in_the_end(succ
     assert found.value == pytest.approx(1, rel=1e-3)
 
 
-def on_a_slippery_floor(*rules):
+def on_a_slippery_floor(*rules, slip=0.01):
     """A trap lies beside the straight way between two places, at which a try may fail."""
     return prmdsl.loads(f"""
         observations {{
@@ -277,8 +277,8 @@ def on_a_slippery_floor(*rules):
         }}
         actions left, right, up, down
         transitions {{
-          on left -> 0.01: y = max(y - 1, 0) | else: x = max(x - 1, 0)
-          on right -> 0.01: y = max(y - 1, 0) | else: x = min(x + 1, 8)
+          on left -> {slip}: y = max(y - 1, 0) | else: x = max(x - 1, 0)
+          on right -> {slip}: y = max(y - 1, 0) | else: x = min(x + 1, 8)
           on up -> y = max(y - 1, 0)
           on down -> y = min(y + 1, 4)
         }}
@@ -305,7 +305,8 @@ def test_a_gain_takes_no_risk_of_a_dead_end(no_products):
     assert found.gain > 0.04
 
 
-def test_a_dead_end_that_no_controller_avoids_is_named(no_products):
-    model = on_a_slippery_floor("empty on home -> broken")
+@pytest.mark.parametrize("slip", [0, 0.01])
+def test_a_dead_end_that_no_controller_avoids_is_named(no_products, slip):
+    model = on_a_slippery_floor("empty on home -> broken", slip=slip)
     with pytest.warns(UserWarning, match="earns 0,.* dead end.* `discount`"):
         prmdsl.solve(model, hidden=True)

@@ -133,6 +133,7 @@ class ValueIteration(GridSolver):
         self.values = grid.points @ observed.values_by_pair(self._hidden.states, len(world.start))
         self._raise(self.values, 0)
         self._observed_optimum = observed.optimum.value
+        self._highest_rewards = observed.highest_rewards(self._hidden.states)
         self._cost = 0.0 if objective.episodic else self._observed_optimum
         # The steps over which a residual adds up. For the average reward, that is one.
         self._length = 1.0
@@ -227,7 +228,11 @@ class ValueIteration(GridSolver):
         component = closed_classes(graph)
         for each in np.unique(component[(component >= 0) & ~machine.terminal]).tolist():
             states = component == each
-            if (loss := losses[states].mean()) * self._length > abs(self.estimate) / 10:
+            loss, highest = losses[states].mean(), self._highest_rewards[states].max()
+            # Sweeps may hide a loss from the residuals, but the rewards show it if no run ends.
+            if self._goes_on.all() and np.isfinite(highest):
+                loss = max(loss, self._cost - highest)
+            if loss * self._length > abs(self.estimate) / 10:
                 self.dead_ends |= states
                 self.values -= _LOST_STEPS * loss * (self._grid.points @ states)[:, None]
         self._raise(self.values, 0)

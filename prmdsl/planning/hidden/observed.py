@@ -32,6 +32,13 @@ class Observed(NamedTuple):
         """For a total: whether a run can go on for ever at no cost."""
         return bool(self.product.total_reward_problem[0].idling.any())
 
+    def highest_rewards(self, states: int) -> Floats:
+        """For each state of the machine, the most that a step pays on average."""
+        product, highest = self.product, np.full(states, -np.inf)
+        rewards = np.where(product.available, product.rewards, -np.inf)
+        np.maximum.at(highest, product.machine_state, rewards.max(axis=1))
+        return highest
+
     def losses(self, shape: tuple[int, int]) -> sparse.csr_array:
         """What each (o, a) loses in each state of the machine."""
         product = self.product
